@@ -1,0 +1,1 @@
+"""One module per `oppo-trl` command, each with a `main(argv)`."""

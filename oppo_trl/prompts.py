@@ -1,0 +1,39 @@
+"""Prompts as text and as token ids, built the same way for training, the oracle and evaluation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+Message = dict[str, Any]
+Prompt = str | list[Message]
+
+
+def message_text(message: Message) -> str:
+    """The text of a chat message, whose content may be a string or a list of typed parts."""
+    content = message.get("content") or ""
+    if isinstance(content, str):
+        return content
+    return "".join(part.get("text") or "" for part in content)
+
+
+def plain_text(prompt: Prompt) -> str:
+    """A prompt for a model with no chat template: its turns, parted by blank lines."""
+    return prompt if isinstance(prompt, str) else "\n\n".join(message_text(message) for message in prompt)
+
+
+def encode_prompt(tokenizer: Any, prompt: Prompt, **template_kwargs: Any) -> list[int]:
+    """The ids that a response follows. `template_kwargs` (tools, thinking mode) go to the chat template."""
+    if isinstance(prompt, str) or not (template_kwargs.get("chat_template") or tokenizer.chat_template):
+        return tokenizer(plain_text(prompt))["input_ids"]
+    # The template writes its own BOS, and tokenising through it adds no second one.
+    return tokenizer.apply_chat_template(
+        prompt, add_generation_prompt=True, tokenize=True, return_dict=False, **template_kwargs
+    )
+
+
+def encode_prompts(tokenizer: Any, prompts: Sequence[Prompt], **template_kwargs: Any) -> list[list[int]]:
+    """`encode_prompt` for each prompt. A group repeats its prompt, so a repeat reuses the ids before it."""
+    encoded: list[list[int]] = []
+    for i, prompt in enumerate(prompts):
+        repeated = i > 0 and prompt == prompts[i - 1]
+        encoded.append(encoded[-1] if repeated else encode_prompt(tokenizer, prompt, **template_kwargs))
+    return encoded
