@@ -1,0 +1,1 @@
+"""Credit records, the page that shows them, and the oracle check."""
