@@ -1,0 +1,1 @@
+"""Evaluation: benchmarks, sampling, grading, pass@k and its intervals."""

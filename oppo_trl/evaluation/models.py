@@ -1,0 +1,105 @@
+"""What can be known of a Hub model, a checkpoint or a LoRA adapter without loading its weights."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from transformers import AutoConfig, AutoTokenizer, GenerationConfig
+from transformers.utils import cached_file, find_adapter_config_file
+
+from ..errors import InputError
+
+
+def stop_token_ids(tokenizer: Any, generation_config: Any) -> list[int]:
+    """The tokens that end a response in training: the tokenizer's EOS, the model's, and the template's end of turn."""
+    declared = generation_config.eos_token_id
+    stops = [tokenizer.eos_token_id, *(declared if isinstance(declared, list | tuple) else [declared])]
+    if tokenizer.chat_template:
+        from trl.chat_template_utils import get_chat_template_end_of_turn_token_id
+
+        stops.append(get_chat_template_end_of_turn_token_id(tokenizer))
+    return sorted({token for token in stops if token is not None})
+
+
+def context_length(config: Any) -> int | None:
+    """The most tokens that prompt and response may have together; None if the model states no limit."""
+    text_config = config.get_text_config()
+    stated = getattr(text_config, "max_position_embeddings", None)
+    rope = getattr(text_config, "rope_parameters", None) or {}
+    if stated and rope.get("rope_type") == "yarn":  # YaRN is switched on without raising the stated length
+        return max(stated, int((rope.get("factor") or 1) * rope.get("original_max_position_embeddings", stated)))
+    return stated
+
+
+class ModelFiles:
+    """A model's tokenizer and configuration. For an adapter, `base` names the model that it applies to."""
+
+    def __init__(self, name: str, *, revision: str | None = None, trust_remote_code: bool = False) -> None:
+        self.name = self.base = str(Path(name).expanduser()) if str(name).startswith("~") else str(name)
+        self.revision = self.base_revision = revision
+        self.trust_remote_code = trust_remote_code
+        self.is_folder = Path(self.name).is_dir()
+        self.adapter: dict[str, Any] | None = None
+        try:
+            if adapter_file := find_adapter_config_file(self.name, revision=revision):
+                self.adapter = json.loads(Path(adapter_file).read_text(encoding="utf-8"))
+                self.base, self.base_revision = self.adapter["base_model_name_or_path"], self.adapter.get("revision")
+            self.config = AutoConfig.from_pretrained(self.base, **self.base_options)
+            self.tokenizer = self._load_tokenizer()
+        except (OSError, ValueError) as error:
+            what = f"{self.base}, the base model of the adapter {self.name}" if self.adapter else self.name
+            raise InputError(
+                f"Cannot load {what}. Give a Hub id, or a folder that holds config.json or adapter_config.json. "
+                f"({str(error).strip().splitlines()[0]})"
+            ) from error
+        self.context_length = context_length(self.config)
+        self.stop_ids = stop_token_ids(self.tokenizer, self._load_generation_config())
+
+    @property
+    def base_options(self) -> dict[str, Any]:
+        return {"revision": self.base_revision, "trust_remote_code": self.trust_remote_code}
+
+    def _load_tokenizer(self) -> Any:
+        own = cached_file(
+            self.name, "tokenizer_config.json", revision=self.revision, _raise_exceptions_for_missing_entries=False
+        )
+        if own:
+            return AutoTokenizer.from_pretrained(
+                self.name, revision=self.revision, trust_remote_code=self.trust_remote_code
+            )
+        tokenizer = AutoTokenizer.from_pretrained(self.base, **self.base_options)
+        # Given a folder with no tokenizer files, transformers builds an empty tokenizer and reports nothing.
+        if len(tokenizer) <= len(tokenizer.all_special_ids):
+            raise OSError("It has no tokenizer files: save the tokenizer beside the weights.")
+        return tokenizer
+
+    def _load_generation_config(self) -> Any:
+        try:
+            return GenerationConfig.from_pretrained(self.base, revision=self.base_revision)
+        except OSError:
+            return GenerationConfig.from_model_config(self.config)
+
+    def fingerprint(self) -> str:
+        """A digest that follows the weights: it survives moving a folder, and changes when training overwrites it."""
+        digest = hashlib.sha256()
+        for name, revision in dict.fromkeys([(self.name, self.revision), (self.base, self.base_revision)]):
+            if not Path(name).is_dir():
+                config = "config.json" if name == self.base else "adapter_config.json"
+                snapshot = Path(cached_file(name, config, revision=revision)).parent
+                digest.update(f"{name}@{snapshot.name}".encode())  # the cache names a snapshot by its commit
+                continue
+            for path in sorted([*Path(name).glob("*.safetensors"), *Path(name).glob("*model*.bin")]):
+                digest.update(_spread_bytes(path))
+        return digest.hexdigest()[:16]
+
+
+def _spread_bytes(path: Path, pieces: int = 256, piece_size: int = 16384) -> bytes:
+    """Pieces from all over a file (the whole of a small one): reading every byte of a large model takes minutes."""
+    size = path.stat().st_size
+    chunks = []
+    with path.open("rb") as file:
+        for offset in range(0, size, max(piece_size, size // pieces)):
+            file.seek(offset)
+            chunks.append(file.read(piece_size))
+    return b"".join(chunks)
