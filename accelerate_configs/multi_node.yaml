@@ -1,0 +1,12 @@
+# zero3.yaml on two nodes of eight GPUs. Run the same command on each node, with its own
+# --machine_rank and with --main_process_ip set to node 0. num_processes counts all nodes.
+distributed_type: DEEPSPEED
+num_machines: 2
+num_processes: 16
+main_process_port: 29500
+same_network: true
+deepspeed_config:
+  deepspeed_multinode_launcher: standard
+  zero_stage: 3
+  zero3_init_flag: true
+  zero3_save_16bit_model: true
