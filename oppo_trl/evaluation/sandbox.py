@@ -1,0 +1,109 @@
+"""Runs a generated program in a child process. This contains accidents, not attacks: see docs/evaluation.md."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError
+from . import sandbox_child
+
+
+@dataclass(frozen=True)
+class Limits:
+    """For one program on one input. `seconds` is CPU time, so that a busy machine fails no correct program."""
+
+    seconds: float = 6.0
+    memory_mb: int = 4096
+    output_mb: int = 64
+
+    @property
+    def wall_seconds(self) -> float:
+        return 3 * self.seconds + 3
+
+
+@dataclass(frozen=True)
+class Execution:
+    failure: str | None  # "time_limit", "memory_limit", "output_limit" or "error"
+    output: str = ""
+
+
+def run_program(source: str, stdin: str, limits: Limits, function: str | None = None) -> Execution:
+    """Run `source` as a script. With `function`, call that instead, as `sandbox_child.call_function` describes."""
+    task = {
+        "function": function,
+        "limits": {
+            "cpu_seconds": limits.seconds,
+            "wall_seconds": limits.wall_seconds,
+            "memory_bytes": limits.memory_mb << 20,
+            "output_bytes": limits.output_mb << 20,
+        },
+    }
+    # Files and not pipes: the limit on file size then bounds the output, and nothing can block on a full pipe.
+    with (
+        tempfile.TemporaryDirectory(prefix="oppo-trl-", ignore_cleanup_errors=True) as scratch,
+        tempfile.TemporaryFile() as given,
+        tempfile.TemporaryFile() as printed,
+    ):
+        Path(scratch, sandbox_child.PROGRAM_FILE).write_text(source, encoding="utf-8", errors="replace")
+        given.write(stdin.encode(errors="replace"))
+        given.seek(0)
+        process = subprocess.Popen(
+            [sys.executable, "-s", "-P", "-B", "-X", "utf8", sandbox_child.__file__, json.dumps(task)],
+            stdin=given,
+            stdout=printed,
+            stderr=subprocess.DEVNULL,
+            cwd=scratch,
+            env=_environment(scratch),
+            start_new_session=True,
+        )
+        if failure := _wait(process, limits):
+            return Execution(failure)
+        printed.seek(0)
+        return Execution(None, printed.read(limits.output_mb << 20).decode(errors="replace"))
+
+
+def _environment(scratch: str) -> dict[str, str]:
+    environment = {"PATH": os.defpath, "HOME": scratch, "TMPDIR": scratch, "PYTHONHASHSEED": "0"}
+    # Each of NumPy's threads reserves address space, which counts against the memory limit.
+    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if "LD_LIBRARY_PATH" in os.environ:  # a Python from a cluster's module system does not start without it
+        environment["LD_LIBRARY_PATH"] = os.environ["LD_LIBRARY_PATH"]
+    return environment
+
+
+def _wait(process: subprocess.Popen, limits: Limits) -> str | None:
+    """Wait for the program, end whatever it started, and name its failure, if any."""
+    try:
+        status = process.wait(limits.wall_seconds + 1)
+    except subprocess.TimeoutExpired:
+        return "time_limit"
+    finally:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+    failures = {
+        0: None,
+        sandbox_child.OUT_OF_MEMORY: "memory_limit",
+        -signal.SIGXFSZ: "output_limit",
+        -signal.SIGPROF: "time_limit",
+        -signal.SIGALRM: "time_limit",
+    }
+    return failures.get(status, "error")
+
+
+def check_sandbox(limits: Limits) -> None:
+    """Refuse to start where even a correct program would fail: that would read as a score of zero."""
+    if sys.platform != "linux":
+        raise InputError("Running programs needs Linux, whose limits it relies on. Use --sample_only, and grade there.")
+    execution = run_program("print(len(bytearray(int(input()))))", "4000000", limits)
+    if execution.output.strip() != "4000000":
+        raise InputError(
+            f"A trivial program fails ({execution.failure}) within {limits.seconds} s and {limits.memory_mb} MB. "
+            "Raise --code_seconds or --code_memory_mb."
+        )

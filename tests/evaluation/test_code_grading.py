@@ -1,0 +1,151 @@
+import base64
+import json
+import os
+import pickle
+import time
+import zlib
+from pathlib import Path
+
+import psutil
+import pytest
+
+from oppo_trl.errors import InputError
+from oppo_trl.evaluation.livecodebench import extract_program, judge, read_tests, same_output
+from oppo_trl.evaluation.sandbox import Limits, check_sandbox, run_program
+
+LIMITS = Limits(seconds=1, memory_mb=256, output_mb=1)
+STDIN_TESTS = [{"input": "1 2\n", "output": "3\n"}, {"input": "5 5\n", "output": "10\n"}]
+CALL_TESTS = [{"input": '[3, 1]\n"é"', "output": '[[1, 3], "é"]'}]
+METHOD = "class Solution:\n    def solve(self, xs: List[int], word: str):\n        "
+SUM = "print(sum(map(int, input().split())))"
+
+
+def fenced(program):
+    return f"Here it is.\n```python\n{program}\n```"
+
+
+def packed(value):
+    return base64.b64encode(zlib.compress(pickle.dumps(value))).decode()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "program, verdict",
+    [
+        (SUM, "correct"),
+        (f"from __future__ import annotations\nif __name__ == '__main__':\n    {SUM}\n    exit(1)", "correct"),
+        ("print(reduce(add, map(int, open(0).read().split())) * pow(2, 0, 5))", "correct"),
+        (f"def main():\n    {SUM}\nimport threading\nthreading.Thread(target=main).start()", "correct"),
+        (f"f = cache(lambda n: n and f(n - 1))\nf(20000)\n{SUM}", "correct"),
+        ("print(3)", "wrong"),
+        ("import os\nos._exit(0)", "wrong"),
+        ("print(1 / 0)", "error"),
+        ("def (", "error"),
+        ("while True: pass", "time_limit"),
+        ("while True:\n    try: 9 ** 9 ** 8\n    except BaseException: pass", "time_limit"),
+        (f"x = bytearray(1 << 30)\n{SUM}", "memory_limit"),
+        ("x = []\nwhile True: x.append(' ' * (len(x) + 10 ** 6))", "memory_limit"),
+        ("while True: print('x' * 1000)", "output_limit"),
+        ("", "no_code"),
+    ],
+)
+def test_verdicts_on_standard_input(program, verdict):
+    assert judge(fenced(program), STDIN_TESTS, None, LIMITS) == verdict
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "program, verdict",
+    [
+        (METHOD + "print('debug'); return sorted(xs), word\nif __name__ == '__main__': input()", "correct"),
+        ("def solve(xs, word): return [sorted(xs), word]", "correct"),
+        (METHOD + "return [xs, word]", "wrong"),
+        (METHOD + "print(json.dumps([sorted(xs), word])); exit()", "wrong"),
+        ("class Solution: pass", "error"),
+        (METHOD + "while True: pass", "time_limit"),
+        (METHOD + "return [0] * 10 ** 9", "memory_limit"),
+    ],
+)
+def test_verdicts_on_functions(program, verdict):
+    assert judge(fenced(program), CALL_TESTS, "solve", LIMITS) == verdict
+
+
+@pytest.mark.slow
+def test_a_sleeping_program_is_ended():
+    assert run_program("import time; time.sleep(600)", "", Limits(seconds=0.2)).failure == "time_limit"
+
+
+@pytest.mark.slow
+def test_a_program_gets_no_variables_and_leaves_nothing_behind(monkeypatch):
+    monkeypatch.setenv("MADE_UP_TOKEN", "made-up-value")
+    program = (
+        "import os, subprocess\n"
+        "Path = __import__('pathlib').Path\n"
+        "Path('litter').touch()\n"
+        "print(json.dumps([dict(os.environ), os.getcwd(), str(Path.home()), subprocess.Popen(['sleep', '60']).pid]))"
+    )
+    environment, folder, home, pid = json.loads(run_program(program, "", LIMITS).output)
+    assert "made-up-value" not in str(environment)
+    assert Path(home).resolve() == Path(folder) != Path.cwd() and not Path(folder).exists()
+    for _ in range(100):
+        try:
+            if psutil.Process(pid).status() == psutil.STATUS_ZOMBIE:
+                return
+        except psutil.NoSuchProcess:
+            return
+        time.sleep(0.05)
+    pytest.fail("the program's child outlived it")
+
+
+@pytest.mark.slow
+def test_limits_that_no_program_meets_are_refused():
+    check_sandbox(LIMITS)
+    with pytest.raises(InputError, match="code_memory_mb"):
+        check_sandbox(Limits(memory_mb=4))
+
+
+@pytest.mark.parametrize(
+    "printed, expected, same",
+    [
+        ("\n a \r\nb\n\n", "a\nb", True),
+        ("1.50  2", "1.5 2.0", True),
+        ("50000000000000001", "50000000000000000", False),
+        ("0.3333333", "0.33333333", False),
+        ("1 2", "1\n2", False),
+        ("yes", "YES", False),
+        ("sNaN", "1", False),
+        ("", "0", False),
+    ],
+)
+def test_output_comparison(printed, expected, same):
+    assert same_output(printed, expected) is same
+
+
+def test_the_last_block_is_the_program():
+    assert extract_program(fenced("draft") + "\n" + fenced("final") + "\nDone.") == "final"
+    assert extract_program("```python\nprint(1") == ""
+
+
+@pytest.mark.parametrize("store", [list, json.dumps, lambda tests: packed(json.dumps(tests))])
+def test_private_tests_follow_the_public_ones(store):
+    row = {"public_test_cases": json.dumps(STDIN_TESTS[:1]), "private_test_cases": store(STDIN_TESTS[1:])}
+    assert read_tests(row) == (STDIN_TESTS, None)
+
+
+def test_packed_tests_cannot_run_code(tmp_path):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    with pytest.raises(ValueError, match="mkdir"):
+        read_tests({"public_test_cases": "[]", "private_test_cases": packed(MakesFolder())})
+    assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.parametrize(
+    "tests, message",
+    [([], "no tests"), ([{"input": "1"}], "output"), ([CALL_TESTS[0] | {"testtype": "functional"}], "func_name")],
+)
+def test_unusable_tests_are_refused(tests, message):
+    with pytest.raises(ValueError, match=message):
+        read_tests({"public_test_cases": json.dumps(tests), "metadata": "{}"})
