@@ -1,0 +1,42 @@
+"""The reward: 1 when a response's final answer equals the gold answer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..data.columns import answer_text
+from ..errors import InputError
+from ..prompts import Prompt
+from .extraction import final_answers
+from .matching import is_correct
+from .thinking import ends_in_thinking, opens_thinking, visible_text
+
+__all__ = ["answer_reward", "opens_thinking"]
+
+
+def answer_reward(
+    completions: Sequence[Prompt], answer: Sequence[Any], *, thinking_opened: bool = False, **kwargs: Any
+) -> list[float | None]:
+    """1.0 for each completion whose last box or final answer line equals its gold answer, else 0.0.
+
+    Args:
+        completions: Strings, or lists of messages, of which the last assistant turn is graded.
+        answer: One gold answer a completion. Where it is missing or empty, the reward is None.
+        thinking_opened: The chat template ends the prompt with `<think>` (see `opens_thinking`), so a completion has
+            no answer until it closes the tag.
+        **kwargs: TRL's other arguments. Only `prompts` is read, to see whether a prompt itself opens `<think>`.
+
+    Safe to call from any thread or process. A comparison that runs out of time counts as wrong.
+    """
+    if isinstance(completions, str) or isinstance(answer, str) or len(completions) != len(answer):
+        raise InputError("answer_reward takes a list of completions and a list of answers of the same length.")
+    prompts = kwargs.get("prompts") or [""] * len(completions)
+    rewards: list[float | None] = []
+    for completion, value, prompt in zip(completions, answer, prompts, strict=True):
+        if (gold := answer_text(value)) is None:
+            rewards.append(None)
+            continue
+        text = visible_text(completion, thinking_opened or ends_in_thinking(prompt))
+        # A few published answers lack a closing brace, so their box never closes, even when copied exactly.
+        copied = "{" in gold and text[text.rfind(r"\boxed") :].rstrip("$. \n") == rf"\boxed{{{gold}}}"
+        rewards.append(float(is_correct(final_answers(text) or ((gold,) if copied else ()), gold)))
+    return rewards

@@ -1,0 +1,45 @@
+"""The program that `worker.py` starts: a JSON line `[answer, gold, seconds]` in, `true` or `false` out.
+
+It runs as a script and imports nothing of this package.
+"""
+
+import faulthandler
+import json
+import logging
+import os
+import sys
+from functools import lru_cache
+from typing import Any
+
+from math_verify import LatexExtractionConfig, parse, verify
+
+_BOX_ONLY = [LatexExtractionConfig(boxed_match_priority=0)]
+
+
+def _parse(latex: str) -> list[Any]:
+    # Outside a box, math-verify would search `1 - \sqrt{2}` for a number and find 1.
+    return parse(rf"\boxed{{{latex}}}", _BOX_ONLY, extraction_mode="first_match", parsing_timeout=0)
+
+
+_parse_gold = lru_cache(maxsize=2**16)(_parse)
+
+
+def equal(answer: str, gold: str) -> bool:
+    return verify(_parse_gold(gold), _parse(answer), timeout_seconds=None)
+
+
+def serve() -> None:
+    logging.disable()  # math-verify warns that its own time limit is off.
+    replies, sys.stdout = sys.stdout, sys.stderr
+    with open(os.devnull, "w") as nowhere:
+        for line in sys.stdin:
+            answer, gold, seconds = json.loads(line)
+            # This watchdog needs no GIL, and still ends the process if the trainer has been killed meanwhile.
+            faulthandler.dump_traceback_later(seconds, exit=True, file=nowhere)
+            verdict = equal(answer, gold)
+            faulthandler.cancel_dump_traceback_later()
+            print(json.dumps(bool(verdict)), file=replies, flush=True)
+
+
+if __name__ == "__main__":
+    serve()
