@@ -1,0 +1,115 @@
+"""The settings of an OPPO run."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from transformers.utils import is_torch_bf16_gpu_available
+from trl import GRPOConfig
+
+from .credit import check_settings
+from .errors import InputError
+
+CREDITS = ("oppo", "outcome", "evidence", "value")
+
+_GRPO = {"loss_type": "grpo", "scale_rewards": "group", "dynamic_sampling": False, "length_penalty_factor": 0.0}
+# What each paper gives the fields that the user leaves at None.
+VARIANTS: dict[str, dict[str, Any]] = {
+    "grpo": _GRPO,
+    "dr_grpo": _GRPO | {"loss_type": "dr_grpo", "scale_rewards": "none"},
+    "dapo": _GRPO | {"loss_type": "dapo", "epsilon_high": 0.28, "dynamic_sampling": True, "length_penalty_factor": 0.5},
+}
+
+
+def _option(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass
+class OPPOConfig(GRPOConfig):
+    """Every field of `GRPOConfig`, and those of OPPO. The defaults are Algorithm 1 of the paper."""
+
+    _VALID_DICT_FIELDS = [*GRPOConfig._VALID_DICT_FIELDS, "teacher_model_init_kwargs", "teacher_chat_template_kwargs"]
+
+    # The optimiser that the credit goes into
+    variant: str = _option("grpo", "'grpo', 'dr_grpo' or 'dapo': fills in the loss fields that are left unset.")
+    loss_type: str | None = _option(None, "TRL's loss normaliser. Default: that of `variant`.")
+    scale_rewards: str | None = _option(None, "'group', 'batch' or 'none', as in TRL. Default: that of `variant`.")
+    dynamic_sampling: bool | None = _option(
+        None, "Replace all-right and all-wrong groups with fresh prompts. Default: on for 'dapo'."
+    )
+    dynamic_sampling_rounds: int = _option(10, "Most batches sampled to fill one, the first included.")
+    length_penalty_factor: float | None = _option(
+        None, "Reward lost by a response that uses the whole length budget. Default: 0.5 for 'dapo', else 0."
+    )
+    length_penalty_fraction: float = _option(0.2, "Last share of the length budget, over which the penalty grows.")
+
+    # Credit
+    credit: str = _option(
+        "oppo",
+        "'oppo' (the paper), 'outcome' (plain GRPO, no oracle pass), 'evidence' (no value tracking) or 'value' "
+        "(the running value as a critic, trusted as far as it has predicted outcomes).",
+    )
+    evidence_clip: float | None = _option(3.0, "Bound C on each token's evidence. None: no clipping.")
+    prior_alpha: float | None = _option(1.0, "Strength of the Beta prior on a group's success rate. None: V_0 = 1/2.")
+    anchor_direction: bool = _option(True, "Take each token's sign from its response's reward.")
+    credit_normalization: str = _option(
+        "group", "'group' (centre and scale over the group's tokens), 'scale' (divide by their RMS) or 'none'."
+    )
+    success_reward: str | None = _option(
+        None, "Name or position of the reward function that says if a response is right. Default: the first."
+    )
+    success_threshold: float = _option(0.5, "A response is right when that reward reaches this value.")
+
+    # The oracle
+    oracle_template: str = _option(
+        "The answer is {answer}.", "The hint that ends the last user turn. It may name any column, as {solution}."
+    )
+    answer_column: str | None = _option(None, "The column that holds the answer. Default: detect it.")
+    teacher_model_name_or_path: str | None = _option(
+        None, "A frozen model that gives both scores. Default: the policy."
+    )
+    teacher_model_init_kwargs: dict[str, Any] | str | None = _option(
+        None, "Arguments for the teacher's `from_pretrained`: dtype, device_map, quantization_config and so on."
+    )
+    teacher_chat_template_kwargs: dict[str, Any] | str | None = _option(
+        None, "Arguments for the teacher's chat template, such as its thinking mode. Default: `chat_template_kwargs`."
+    )
+
+    # Savings that leave the gradient as it is
+    skip_uniform_groups: bool = _option(True, "Run no pass over rows that cannot move the gradient.")
+    pack_sequences: bool = _option(True, "Run passes without padding, and each group's prompt once, where possible.")
+    reuse_policy_scores: bool = _option(True, "Take the self-oracle's plain score from a pass that happens anyway.")
+
+    # Records for `oppo-trl inspect`
+    credit_log_steps: int | None = _option(None, "Write per-token records every so many steps. Default: never.")
+    credit_log_groups: int = _option(2, "Groups in each such write.")
+    credit_log_max_mb: float = _option(100.0, "Bound on the size of a run's records.")
+
+    def __post_init__(self) -> None:
+        self._check()
+        for name, value in VARIANTS[self.variant].items():
+            if getattr(self, name) is None:
+                setattr(self, name, value)
+        # TRL turns bf16 on whatever the device, and pinned memory only draws a warning without an accelerator.
+        self.bf16: bool | None
+        if self.bf16 is None and (self.use_cpu or not is_torch_bf16_gpu_available()):
+            self.bf16 = False
+        if not torch.accelerator.is_available():
+            self.dataloader_pin_memory = False
+        super().__post_init__()
+
+    def _check(self) -> None:
+        for name, choices in (("variant", tuple(VARIANTS)), ("credit", CREDITS)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} is {getattr(self, name)!r}. Choose one of {choices}.")
+        check_settings(self.evidence_clip, self.prior_alpha, self.credit_normalization)
+        for name in ("dynamic_sampling_rounds", "credit_log_steps", "credit_log_groups", "credit_log_max_mb"):
+            if getattr(self, name) is not None and not getattr(self, name) > 0:
+                raise InputError(f"{name} is {getattr(self, name)}. Give a number above 0.")
+        if not 0 < self.length_penalty_fraction <= 1:
+            raise InputError(f"length_penalty_fraction is {self.length_penalty_fraction}. Give a share in (0, 1].")
+        if (self.length_penalty_factor or 0) < 0:
+            raise InputError(f"length_penalty_factor is {self.length_penalty_factor}. Give the penalty's size, >= 0.")
+        if not isinstance(self.oracle_template, str):
+            raise InputError(f"oracle_template is {self.oracle_template!r}. Give text (in YAML, put it in quotes).")
