@@ -1,0 +1,159 @@
+"""`oppo-trl train`: train a model from flags or a recipe. Repeating the command continues an interrupted run."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from accelerate.utils import broadcast_object_list
+from trl import ModelConfig, get_peft_config, get_quantization_config
+
+from ..config import OPPOConfig
+from ..errors import InputError
+from ..evaluation.models import ModelFiles
+from ..trainer import OPPOTrainer
+from ..training.checkpoints import change_folder, check_named_checkpoint, last_whole_checkpoint
+from ..training.hub import check_hub_access, open_repo, upload_saved_model
+from ..training.run_folder import Manifest, RunFolder, read_manifest
+from ..training.run_settings import Settings, changes, describe
+from .train_inputs import fingerprint, load_datasets, load_reward
+from .train_options import parse
+
+_WEIGHTS = ("model*.safetensors", "adapter_model.*", "pytorch_model*.bin")
+
+
+def main(argv: Sequence[str]) -> None:
+    inputs, args, model = parse(argv)
+    reward_names = inputs.reward_funcs or ["answer_reward"]
+    rewards = [load_reward(name) for name in reward_names]
+    if args.reward_weights and len(args.reward_weights) != len(rewards):
+        raise InputError(f"reward_weights has {len(args.reward_weights)} entries for {len(rewards)} reward_funcs.")
+    files = _model_files(model, args)
+    train_set, eval_set = load_datasets(inputs, args, files)
+    args.answer_column = "answer"  # where `load_problems` has put the user's column
+    settings = describe(args, model) | {
+        "problems": fingerprint(train_set),
+        "processes": args.world_size,
+        "reward_funcs": reward_names,
+    }
+    _open_folder(args)
+    check_hub_access(args)
+
+    if _is_finished(args, settings):
+        args.distributed_state.print(f"{args.output_dir} already holds this run, finished. There is nothing to train.")
+        args.distributed_state.destroy_process_group()
+    else:
+        checkpoint = _choose_checkpoint(args, settings)
+        if checkpoint:
+            args.distributed_state.print(f"Resuming from {checkpoint}.")
+        args.model_init_kwargs = {
+            "revision": model.model_revision,
+            "attn_implementation": model.attn_implementation,
+            "dtype": model.dtype,
+            **(args.model_init_kwargs or {}),
+        }
+        trainer = OPPOTrainer(
+            model=files.name,
+            args=args,
+            reward_funcs=rewards,
+            train_dataset=train_set,
+            eval_dataset=eval_set,
+            quantization_config=get_quantization_config(model),
+            peft_config=get_peft_config(model),
+        )
+        trainer._run_settings = settings
+        trainer._card_dataset = inputs.dataset_name
+        _train_and_save(trainer, checkpoint)
+    # After the process group has ended, so that no rank waits on the network.
+    if args.push_to_hub and args.process_index == 0:
+        print(f"Uploaded: {upload_saved_model(args, open_repo(args)).commit_url}")
+
+
+def _train_and_save(trainer: OPPOTrainer, checkpoint: Path | None) -> None:
+    trainer.train(resume_from_checkpoint=checkpoint)
+    if trainer.state.global_step < trainer.state.max_steps:
+        trainer.end()
+        raise SystemExit(f"Stopped at step {trainer.state.global_step}. Repeat the command to continue.")
+    trainer.save_model(_internal_call=True)  # without the upload that a plain call makes
+    trainer.accelerator.print(f"The model is in {trainer.args.output_dir}.")
+    trainer.end()
+    trainer._wait_for_uploads()
+
+
+def _model_files(model: ModelConfig, args: OPPOConfig) -> ModelFiles:
+    if (model.load_in_4bit or model.load_in_8bit) and not model.use_peft:
+        raise InputError("Quantised weights cannot be trained. Add --use_peft, or drop load_in_4bit and load_in_8bit.")
+    revision = dict(args.model_init_kwargs or {}).get("revision", model.model_revision)
+    files = ModelFiles(model.model_name_or_path, revision=revision, trust_remote_code=args.trust_remote_code)
+    if files.adapter:
+        raise InputError(
+            f"{files.name} is an adapter. Merge it into {files.base} first, or continue its run from a checkpoint."
+        )
+    return files
+
+
+def _open_folder(args: OPPOConfig) -> None:
+    run = RunFolder(args.output_dir)
+    try:
+        run.path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {run.path}: {error.strerror}. Choose another output_dir.") from error
+    if not os.access(run.path, os.W_OK):
+        raise InputError(f"Cannot write in {run.path}. Choose another output_dir.")
+    change_folder(args, run.recover)
+    if read_manifest(run.path) is None and any(any(run.path.glob(pattern)) for pattern in _WEIGHTS):
+        raise InputError(f"{run.path} holds a model that training would overwrite. Choose another output_dir.")
+
+
+def _named_checkpoint(args: OPPOConfig) -> str | None:
+    """`--resume_from_checkpoint true` asks for what happens anyway."""
+    return None if str(args.resume_from_checkpoint).lower() in ("none", "true") else args.resume_from_checkpoint
+
+
+def _read_on_main(folder: Path | None) -> Manifest | None:
+    # Every rank must decide alike, also where each node has a disk of its own.
+    return broadcast_object_list([folder and read_manifest(folder)])[0]
+
+
+def _is_this_command(saved: Manifest, args: OPPOConfig, settings: Settings) -> bool:
+    """Whether `saved` comes from an earlier launch of the present command."""
+    same_start = _named_checkpoint(args) in (None, saved.get("resumed_from"))
+    return same_start and not changes(saved["settings"], settings)
+
+
+def _is_finished(args: OPPOConfig, settings: Settings) -> bool:
+    saved = _read_on_main(Path(args.output_dir))
+    if saved is None or not saved["finished"]:
+        return False
+    if _is_this_command(saved, args, settings):
+        return True
+    if _named_checkpoint(args):
+        return False
+    raise InputError(
+        f"{args.output_dir} holds a finished run with other settings "
+        f"({'; '.join(changes(saved['settings'], settings).values())}). Choose another output_dir, or continue that "
+        "run by naming one of its checkpoints with --resume_from_checkpoint."
+    )
+
+
+def _choose_checkpoint(args: OPPOConfig, settings: Settings) -> Path | None:
+    """This command's own last checkpoint if it has one, else the checkpoint that it names, else none."""
+    named = _named_checkpoint(args)
+    try:
+        last = last_whole_checkpoint(args)
+    except InputError:
+        if not named:
+            raise
+        last = None
+    saved = _read_on_main(last)
+    if saved and _is_this_command(saved, args, settings) and saved["has_optimizer"]:
+        return last
+    if named:
+        check_named_checkpoint(Path(named))
+        return Path(named)
+    if saved is None:
+        return None
+    cause = "; ".join(changes(saved["settings"], settings).values()) or "save_only_model left out the optimiser"
+    raise InputError(
+        f"{last} cannot be continued as it was ({cause}). Choose another output_dir, or continue all the same with "
+        f"--resume_from_checkpoint {last}."
+    )
