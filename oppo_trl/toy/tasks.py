@@ -4,6 +4,7 @@ A warmed-up model has a bad habit on 40 of the 100 addition facts: half of the t
 wrong digit. That is what reinforcement learning has to mend, and sharpening the model alone does not mend it.
 """
 
+import math
 import random
 import zlib
 from dataclasses import dataclass
@@ -46,6 +47,11 @@ class Task:
         """The length of a well-formed response, with its EOS."""
         working = self.sums * (self.terms - 1) * (1 + self.filler) if self.shows_working else 0
         return working + self.sums + 3
+
+    @property
+    def token_limit(self) -> int:
+        """A length budget whose last fifth, which DAPO penalises, a well-formed response does not enter."""
+        return math.ceil(1.25 * self.response_tokens)
 
     def draw(self, rng: random.Random, split: Split) -> Sums:
         """A problem of any difficulty. A checksum puts one problem in ten in the test split, for good."""
