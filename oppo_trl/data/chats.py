@@ -15,8 +15,8 @@ CHOICE_INSTRUCTION = r"Reason step by step, and put the letter of your answer in
 _ASKS_FOR_FORMAT = re.compile(
     r"""
       \b(?:answers?|results?|letter|choice|option|put|place|write|wrap|enclose)\b [^.\n]{0,80}?
-        \b(?:in|within|inside|into|using|with|as|format|form)\b [^.\n]{0,30}? (?:boxed|\ba\ box\b|\#\#\#\#)
-    | \b(?:use|using)\W{1,5}boxed | \bbox\ (?:your|the)\ (?:final\ )?answer
+        \b(?:in|within|inside|into|using|with|as|after|format|form)\b [^.\n]{0,30}? (?:boxed|\#\#\#\#)
+    | \b(?:use|using)\W{1,5}boxed | \bbox\ (?:your|the)\ (?:final\ )?answer | \banswer\ in(?:side)?\ a\ box\b
     | (?:answer|答案) [^.\n]{0,40}? \\boxed\{(?:\.\.\.)?\}
     | \b(?:line|form|format|end|finish|after)\b [^.\n]{0,80}? \banswer:
     | <answer>
@@ -66,4 +66,4 @@ def add_instruction(chat: list[Message], instruction: str) -> None:
     """End the last user turn with `instruction`, unless it is empty or already there."""
     turn = last_user_turn(chat)
     if instruction not in turn["content"]:
-        turn["content"] = f"{turn['content'].rstrip()}\n\n{instruction}"
+        turn["content"] = f"{turn['content'].strip()}\n\n{instruction}"

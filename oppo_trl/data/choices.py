@@ -3,13 +3,14 @@
 import random
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import takewhile
 from string import ascii_uppercase as LETTERS
 from typing import Any
 
 from ..errors import InputError
-from .columns import Row, cell, find_column, structured
-from .notices import excerpt
+from .columns import Row, cell, find_column, read_answer, structured
+from .notices import excerpt, notify
 
 
 def choice_columns(row: Row) -> list[str]:
@@ -30,23 +31,54 @@ def _run_of_columns(row: Row, names: list[str]) -> list[str]:
     return [str(column) for column in takewhile(bool, (find_column(row, [name]) for name in names))]
 
 
-def pose_choices(row: Row, columns: list[str], question: str, answer: str, seed: int) -> tuple[str, str] | None:
+def first_option_number(rows: list[Row], columns: list[str], answer_column: str) -> int | None:
+    """0 or 1 when answers count unlabelled options from there, as MMLU's do from 0. None when they do not count."""
+    if not columns or _lists_wrong_answers(columns):
+        return None
+    cases = []
+    for row in rows:
+        with suppress(InputError):  # Raised again, with its line, when the row is read.
+            (labels, options), answer = _labels_and_options(row, columns), read_answer(row, answer_column)
+            if answer and options and not labels:
+                cases.append((answer, options))
+    if not cases or not all(answer.isdecimal() for answer, _ in cases):
+        return None
+    starts = [s for s in (0, 1) if all(0 <= int(answer) - s < len(options) for answer, options in cases)]
+    if not starts:
+        return None
+    if all(answer in options for answer, options in cases):
+        if any(options[int(answer) - starts[0]] != answer for answer, options in cases):
+            raise InputError("Each answer could be an option's number or its text. Give the option's letter.")
+    elif len(starts) == 2:
+        notify(f"The numbers in {answer_column!r} are taken to count options from 0. If not, give letters instead.")
+    return starts[0]
+
+
+def _lists_wrong_answers(columns: list[str]) -> bool:
+    return columns[0].lower().startswith("incorrect")
+
+
+def pose_choices(
+    row: Row, columns: list[str], question: str, answer: str, first_number: int | None, seed: int
+) -> tuple[str, str] | None:
     """The question with its options, and the letter of the right one. None for a row with no options."""
-    cells = [cell(row, column) for column in columns]
-    if columns[0].lower().startswith("incorrect"):
-        options = [answer, *(_text(value) for value in cells if _text(value))]
+    if _lists_wrong_answers(columns):
+        options = [answer, *filter(None, (_text(cell(row, column)) for column in columns))]
         order = list(range(len(options)))
         # Seeded by the question, so that a row keeps its order in any subset of the file.
         random.Random(f"{seed} {question.strip()}").shuffle(order)
         return _lettered(question, [options[i] for i in order]), LETTERS[order.index(0)]
-    labels, options = _labels_and_options(structured(cells[0]) if len(cells) == 1 else cells)
+    labels, options = _labels_and_options(row, columns)
     if not options:
         return None
+    if not labels and first_number is not None:
+        labels = [str(first_number + i) for i in range(len(options))]
     return _lettered(question, options), LETTERS[_right_option(answer, labels, options)]
 
 
-def _labels_and_options(choices: Any) -> tuple[list[str], list[str]]:
+def _labels_and_options(row: Row, columns: list[str]) -> tuple[list[str], list[str]]:
     """The labels, if the data gives any, and the text of each option."""
+    choices = structured(cell(row, columns[0])) if len(columns) == 1 else [cell(row, column) for column in columns]
     if not choices or choices != choices:
         return [], []
     if isinstance(choices, Mapping) and "text" in choices:  # ARC
@@ -80,7 +112,7 @@ def _right_option(answer: str, labels: list[str], options: list[str]) -> int:
         return options.index(answer)
     raise InputError(
         f"The answer {excerpt(answer)} is not the label or the text of exactly one of the {len(options)} options. "
-        "Give the option's letter."
+        "Give the option's letter, or rename the columns if they do not hold options."
     )
 
 

@@ -14,6 +14,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_CODE_PAGES = [*(f"cp{number}" for number in range(1250, 1257)), "cp932", "cp949", "cp950", "gb18030"]
+# How other alphabets look when read as Western European: runs of accents, and signs in the middle of words.
+_NOT_WESTERN = re.compile(r"[\ufffdðýþ]|[À-ÖØ-öø-ÿ]{3}|[^\x00-\x7f]{5}|[a-z][¹³¿¯£¥§‚„ŸŽ][a-z]")
 _FIX = "Save the file as UTF-8 (in Excel, 'CSV UTF-8')."
 
 
@@ -48,8 +51,30 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _decode_code_page(data: bytes, place: str) -> str:
-    text = data.decode("cp1252", "replace")
-    if re.search(r"[^\x00-\x7f]{4}|\ufffd", text):
-        raise InputError(f"{place}: the text is not UTF-8, and its code page cannot be told. {_FIX}")
-    notify(f"{place}: not UTF-8, so read as cp1252: {excerpt(text)}. {_FIX}")
+    """No file names its code page, so the choice is always reported, and refused where it is close."""
+    encoding = _detect_code_page(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        raise InputError(f"{place}: the text is not UTF-8, and its code page cannot be told. {_FIX}") from None
+    first = next(i for i, character in enumerate(text) if not character.isascii())
+    sample = excerpt(text[max(0, first - 15) : first + 40])
+    notify(f"{place}: not UTF-8, so read as {encoding}: {sample}. If that is wrong: {_FIX}")
     return text
+
+
+def _detect_code_page(data: bytes) -> str | None:
+    lines = [line for line in data.splitlines() if not line.isascii()]
+    as_utf8 = b"\n".join(lines).decode("utf-8", "replace")
+    invalid = as_utf8.count("\ufffd")
+    if sum(not character.isascii() for character in as_utf8) >= 2 * invalid:
+        return None  # UTF-8 with a few foreign bytes, which no one encoding reads.
+    if not _NOT_WESTERN.search(data.decode("cp1252", "replace")):
+        return "cp1252"
+
+    from charset_normalizer import from_bytes
+
+    guesses = [guess for guess in from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES) if guess.chaos < 0.1]
+    # The best guess must read like a language, and clearly more so than any other.
+    runner_up = max((guess.coherence for guess in guesses[1:]), default=0.0)
+    return guesses[0].encoding if guesses and guesses[0].coherence >= runner_up + 0.1 else None

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..errors import InputError
-from .columns import Row
-from .notices import excerpt
+from .columns import KNOWN_COLUMNS, Row, fold
+from .notices import excerpt, notify
 
 
 class TypedFloat(float):
@@ -25,51 +25,82 @@ def _typed_float(spelling: str) -> TypedFloat:
     return number
 
 
-_DECODER = json.JSONDecoder(parse_float=_typed_float, strict=False)
-_SPACE = re.compile(r"\s*")
+def _object(pairs: list[tuple[str, Any]]) -> Row:
+    row = dict(pairs)
+    if len(row) < len(pairs):
+        for key, value in pairs:
+            if str(row[key]) != str(value):
+                raise ValueError(f"the key {key!r} has two values")
+    return row
+
+
+_DECODER = json.JSONDecoder(parse_float=_typed_float, object_pairs_hook=_object, strict=False)
+_NEXT_VALUE = re.compile(r"[^\s,]")
 _STRING_OR_PADDED = re.compile(r'"(?:[^"\\]++|\\.)*+"|(?<![\w.+-])(-?0\d+(?:\.\d+)?)')
-# `"\frac"` with one backslash is valid JSON, and means a form feed and then "rac".
-_SWALLOWED_COMMAND = re.compile(r"(?<!\\)(?:\\\\)*+(\\(?:frac|boxed|binom|begin\{|times\b|text\{|theta\b|right[)\]]))")
+# "\frac" with one backslash is valid JSON, and means a form feed and then "rac".
+_SWALLOWED_COMMAND = re.compile(r"\\(?<!\\\\)(?:frac|boxed|binom|begin\{|times\b|text\{|theta\b|right[)\]])")
+_SURROGATE = re.compile(r"\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w|(\\ud[89a-f]\w\w)")
+_WRAPPERS = ("data", "rows", "records", "items", "examples", "problems", "questions")
 
 
 def json_rows(text: str, name: str) -> Iterator[tuple[str, Row]]:
     """Each row and its place, from one object a line, a list of objects, or an object that holds the rows."""
-    values = _parse(text, name)
-    if len(values) == 1:
-        values = _unwrap(*values[0], name)
+    if "\\ud" in text:  # Half of an emoji, left by truncation, is text that no tokenizer or dataset can hold.
+        text = _SURROGATE.sub(lambda m: "\ufffd" if m[1] else m[0], text)
+    try:
+        values = list(_values(text, name))
+    except InputError:
+        # JSON forbids 007, but people type it.
+        values = list(_values(_STRING_OR_PADDED.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text), name))
+    if command := _SWALLOWED_COMMAND.search(text):
+        line = text.count("\n", 0, command.start()) + 1
+        notify(f"{name}, line {line}: JSON reads {command[0]} as a control character. If it is LaTeX, double the \\.")
+    if len(values) == 1 and (rows := _rows_within(values[0][1])) is not None:
+        values = [(f"row {number}", row) for number, row in enumerate(rows, 1)]
     for place, value in values:
         if not isinstance(value, dict):
-            raise InputError(
-                f"{name}, {place}: expected an object such as "
-                f'{{"problem": ..., "answer": ...}}, but found {excerpt(value)}.'
-            )
+            example = '{"problem": ..., "answer": ...}'
+            raise InputError(f"{name}, {place}: expected an object such as {example}, but found {excerpt(value)}.")
         yield place, value
 
 
-def _parse(text: str, name: str) -> list[tuple[str, Any]]:
-    try:
-        try:
-            return list(_values(text))
-        except json.JSONDecodeError:
-            # JSON forbids 007, but people type it.
-            return list(_values(_STRING_OR_PADDED.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text)))
-    except json.JSONDecodeError as error:
-        fix = r"Double each backslash: \\sqrt." if "escape" in error.msg else "Mend or remove that row."
-        found = excerpt(error.doc[max(0, error.pos - 20) : error.pos + 30])
-        raise InputError(f"{name}, line {error.lineno}: not valid JSON ({error.msg}) near {found}. {fix}") from None
-
-
-def _values(text: str) -> Iterator[tuple[str, Any]]:
+def _values(text: str, name: str) -> Iterator[tuple[str, Any]]:
     """The top-level values, each with the line on which it starts. A value may span lines."""
-    line, counted, end = 1, 0, 0
-    while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
-        line += text.count("\n", counted, start)
-        counted = start
-        value, end = _DECODER.raw_decode(text, start)
+    line, start, end = 1, 0, 0
+    while found := _NEXT_VALUE.search(text, end):
+        line += text.count("\n", start, found.start())
+        start = found.start()
+        try:
+            value, end = _DECODER.raw_decode(text, start)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{name}, {_describe(error, text, start, line)}") from None
         yield f"line {line}", value
 
 
-def _unwrap(place: str, value: Any, name: str) -> list[tuple[str, Any]]:
-    if isinstance(value, list):
-        return [(f"row {number}", row) for number, row in enumerate(value, 1)]
-    return [(place, value)]
+def _describe(error: Exception, text: str, start: int, line: int) -> str:
+    if not isinstance(error, json.JSONDecodeError):
+        return f"line {line}: {error}. Mend or remove that row."
+    # A row of JSON Lines that was cut short is only found wanting on the line after it.
+    if text[start] == "[" or text.startswith("{\n", start):
+        line = error.lineno
+    fix = r"Double each backslash, as in \\sqrt." if "escape" in error.msg else "Mend or remove that row."
+    near = excerpt(text[max(start, error.pos - 25) : error.pos + 25])
+    return f"line {line}: not valid JSON ({error.msg}) near {near}. {fix}"
+
+
+def _rows_within(document: Any) -> list[Any] | None:
+    """The rows that a file's only value holds, or None when it is itself a row."""
+    if not isinstance(document, dict):
+        return document if isinstance(document, list) else None
+    parts = list(document.values())
+    if not KNOWN_COLUMNS.intersection(map(fold, document)):
+        for key, part in document.items():
+            if isinstance(part, list) and (fold(key) in _WRAPPERS or len(parts) == 1):
+                return part
+        return None
+    # Whole columns: lists, or the {"0": ..., "1": ...} that pandas writes.
+    if all(isinstance(part, dict) and part.keys() == parts[0].keys() for part in parts):
+        return [{column: cells[index] for column, cells in document.items()} for index in parts[0]]
+    if all(isinstance(part, list) and len(part) == len(parts[0]) > 1 for part in parts):
+        return [dict(zip(document, cells, strict=True)) for cells in zip(*parts, strict=True)]
+    return None

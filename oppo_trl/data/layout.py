@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..errors import InputError
 from ..prompts import Message
 from .chats import CHOICE_INSTRUCTION, INSTRUCTION, add_instruction, asks_for_format, last_user_turn, read_chat
-from .choices import choice_columns, pose_choices
+from .choices import choice_columns, first_option_number, pose_choices
 from .columns import ANSWER_COLUMNS, PROMPT_COLUMNS, Row, answer_text, cell, find_column, fold, structured
 
 # Kept in lower case however the header spells them, so that `{solution}` in a template finds `Solution`.
@@ -17,6 +17,7 @@ class Layout:
     prompt: str
     answer: str
     choices: list[str]
+    first_number: int | None  # Of the first option, where answers count the options.
 
     @classmethod
     def detect(cls, rows: list[Row], prompt_column: str | None, answer_column: str | None) -> "Layout":
@@ -31,7 +32,8 @@ class Layout:
         # A finished prompt already shows its options, in an order that its answer refers to.
         chat = read_chat(cell(sample, prompt)) if fold(prompt) in ("prompt", "messages") else None
         finished = chat is not None and (isinstance(structured(cell(sample, prompt)), list) or asks_for_format(chat))
-        return cls(prompt, answer, [] if finished else choice_columns(sample))
+        choices = [] if finished else choice_columns(sample)
+        return cls(prompt, answer, choices, first_option_number(rows, choices, answer))
 
     def read(self, row: Row, instruction: str | None, seed: int) -> tuple[list[Message] | None, str | None]:
         """The prompt and the answer of a row, with None for what it lacks."""
@@ -44,7 +46,7 @@ class Layout:
         default = INSTRUCTION
         if self.choices:
             turn = last_user_turn(chat)
-            if posed := pose_choices(row, self.choices, turn["content"], answer, seed):
+            if posed := pose_choices(row, self.choices, turn["content"], answer, self.first_number, seed):
                 (turn["content"], answer), default = posed, CHOICE_INSTRUCTION
         if instruction is None:
             instruction = "" if asks_for_format(chat) else default
@@ -53,7 +55,7 @@ class Layout:
 
     def other_columns(self, row: Row) -> Row:
         """What a row keeps beside `prompt` and `answer`, for oracle templates and reward functions."""
-        kept = {fold(key) if fold(key) in _USUAL_NAMES else key: value for key, value in row.items()}
+        kept = {_usual_name(key, row): value for key, value in row.items()}
         for name, source in (("prompt", self.prompt), ("answer", self.answer)):
             if name in kept and fold(source) != name:
                 kept[f"original_{name}"] = kept[name]
@@ -64,6 +66,11 @@ class Layout:
             kept.setdefault("solution", worked)  # GSM8K
         kept.pop("prompt", None)
         return kept
+
+
+def _usual_name(key: str, row: Row) -> str:
+    name = fold(key)
+    return name if name in _USUAL_NAMES and name not in row else key
 
 
 def _require(sample: Row, role: str, chosen: str | None, guesses: tuple[str, ...]) -> str:

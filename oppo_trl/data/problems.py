@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from datasets import Dataset
 
 _LAYOUT_ROWS = 200
+_PROSE_WORDS = 60
 
 Dropped = dict[str, list[str]]  # Each reason, and the places of the rows dropped for it.
 
@@ -77,6 +78,11 @@ def load_problems(
             prompt = plain_text(chat) if as_text else chat
             problems.append({"prompt": prompt, "answer": answer, **layout.other_columns(row)})
     _report(name, len(problems), dropped)
+    if worked := sum(len(problem["answer"].split()) > _PROSE_WORDS for problem in problems):
+        notify(
+            f"{name}: {worked:,} of {len(problems):,} answers in {layout.answer!r} are long text with no box or ####, "
+            "which answer_reward will hardly match. If another column has the final answer, name it as answer_column."
+        )
     return _to_dataset(problems)
 
 

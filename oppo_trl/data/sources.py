@@ -1,6 +1,7 @@
 """The one reader of files, dataset folders and Hub ids."""
 
 import gzip
+import json
 import os
 import re
 import zlib
@@ -55,7 +56,7 @@ def placed_rows(
     if not name or not (path.is_dir() or (_HUB_ID.fullmatch(name) and path.suffix.lower() not in _FILE_SUFFIXES)):
         raise InputError(f"There is no file {name!r} (looked from {Path.cwd()}). Give a path, or a Hub id: owner/name.")
     dataset = _load_split(path, name, split, config)
-    return _arrow_rows(dataset.with_format("arrow").iter(_BATCH_ROWS))
+    return _batched_rows(dataset.with_format(None).iter(_BATCH_ROWS))
 
 
 def _file_rows(path: Path, name: str, expected: Collection[str]) -> Iterator[tuple[str, Row]]:
@@ -83,14 +84,23 @@ def _parquet_rows(data: bytes, name: str) -> Iterator[tuple[str, Row]]:
     from pyarrow.parquet import ParquetFile
 
     try:
-        yield from _arrow_rows(ParquetFile(pa.BufferReader(data)).iter_batches(_BATCH_ROWS))
+        yield from _batched_rows(map(_columns, ParquetFile(pa.BufferReader(data)).iter_batches(_BATCH_ROWS)))
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is not a whole parquet file. Copy or export it again. ({error})") from None
 
 
-def _arrow_rows(batches: Iterable[Any]) -> Iterator[tuple[str, Row]]:
+def _columns(batch: Any) -> dict[str, list[Any]]:
+    columns = batch.to_pydict()
+    for field in batch.schema:
+        # `datasets` stores a column of mixed types as JSON.
+        if getattr(field.type, "extension_name", None) == "arrow.json":
+            columns[field.name] = [json.loads(value or "null") for value in columns[field.name]]
+    return columns
+
+
+def _batched_rows(batches: Iterable[dict[str, list[Any]]]) -> Iterator[tuple[str, Row]]:
     # A batch at a time: DAPO-Math has 1.8 million rows, of which one in a hundred is kept.
-    rows = (row for batch in batches for row in batch.to_pylist())
+    rows = (dict(zip(batch, cells, strict=True)) for batch in batches for cells in zip(*batch.values(), strict=True))
     return ((f"row {number}", row) for number, row in enumerate(rows, 1))
 
 

@@ -2,13 +2,14 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import islice
 
 from ..errors import InputError
 from .columns import KNOWN_COLUMNS, Row, fold
-from .notices import excerpt
+from .notices import excerpt, notify
 
 _DELIMITERS = ",\t;|"
 _HEADER_SEARCH_ROWS = 50
@@ -27,6 +28,8 @@ def table_rows(text: str, name: str, expected: Collection[str] = ()) -> Iterator
         return
     header = records[0][1]
     _check_header(header, f"{name}, line {header_line}")
+    if delimiter == ";":
+        _mention_decimal_commas(records, name)
     for line, cells in records[1:]:
         if cells == header:  # Exports that were joined repeat it.
             continue
@@ -90,6 +93,17 @@ def _find_header(text: str, delimiter: str, known: Collection[str]) -> tuple[tup
 
     header = max(wide, key=fit)
     return (fit(header)[0], count), delimiter, header[0]
+
+
+def _mention_decimal_commas(records: list[Record], name: str) -> None:
+    """Spreadsheets part cells with semicolons in the countries that write one half as 0,5."""
+    found = [(line, cell) for line, cells in records for cell in cells if re.fullmatch(r"-?[\d.]+,\d+", cell)]
+    if found:
+        line, cell = found[0]
+        notify(
+            f"{name}, line {line}: {cell!r} is kept as typed, and in an answer a comma parts thousands or items. "
+            f"If it is a decimal comma, write a point instead ({len(found):,} such cells)."
+        )
 
 
 def _check_header(header: list[str], place: str) -> None:

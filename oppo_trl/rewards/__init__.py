@@ -1,6 +1,7 @@
 """The reward: 1 when a response's final answer equals the gold answer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any
 
 from ..data.columns import answer_text
@@ -10,7 +11,7 @@ from .extraction import final_answers
 from .matching import is_correct
 from .thinking import ends_in_thinking, opens_thinking, visible_text
 
-__all__ = ["answer_reward", "opens_thinking"]
+__all__ = ["answer_reward", "answer_reward_for", "opens_thinking"]
 
 
 def answer_reward(
@@ -40,3 +41,17 @@ def answer_reward(
         copied = "{" in gold and text[text.rfind(r"\boxed") :].rstrip("$. \n") == rf"\boxed{{{gold}}}"
         rewards.append(float(is_correct(final_answers(text) or ((gold,) if copied else ()), gold)))
     return rewards
+
+
+def answer_reward_for(tokenizer: Any, **template_kwargs: Any) -> Callable[..., list[float | None]]:
+    """`answer_reward` for a TRL trainer, knowing whether this tokenizer's chat template opens `<think>`."""
+    opened = opens_thinking(tokenizer, **template_kwargs)
+
+    @wraps(answer_reward)  # TRL names the reward's metrics after the function.
+    def reward(completions: Sequence[Prompt], answer: Sequence[Any], **kwargs: Any) -> list[float | None]:
+        templated = any(not isinstance(completion, str) for completion in completions)
+        # With a response template, which TRL may set later, TRL takes the thinking out, closed or not.
+        parsed = getattr(tokenizer, "response_template", None) is not None
+        return answer_reward(completions, answer, thinking_opened=opened and templated and not parsed, **kwargs)
+
+    return reward

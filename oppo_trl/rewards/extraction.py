@@ -16,7 +16,8 @@ _TAGGED = re.compile(r"<answer>([^<]*(?:<(?!/?answer>)[^<]*)*)</answer>")
 _MATH_DELIMITER = re.compile(r"\$|\\[()\[\]]|\\(?:text|quad|qquad)\b|\\[,; ]|[{}*]")
 # What stands between boxes that are offered together: "or", "and", a comma, perhaps "x =".
 _LISTING = re.compile(
-    r"[ ]*|[\s,;/]*(?:[,;/]|\b(?:or|and)\b[\s,]*(?:(?:maybe|perhaps|possibly|else|alternatively)[\s,]*)?)\s*(?:\w+ ?= ?)?",
+    r"[ ]*|[\s,;/]*(?:[,;/]|\b(?:or|and)\b[\s,]*(?:(?:maybe|perhaps|possibly|else|alternatively)[\s,]*)?)"
+    r"\s*(?:\w+ ?= ?)?",
     re.IGNORECASE,
 )
 _SENTENCE_END = re.compile(r"(?<!\b[A-Z])\.[*_]*\s+(?=[A-Z])|,?\s+(?:because|since|which)\b")
@@ -34,10 +35,10 @@ def final_answers(text: str) -> tuple[str, ...]:
     """The response's final answer. Several when it ends on a list of boxes, and none when it gives no answer."""
     text = text.rstrip()
     line_start = text.rfind("\n") + 1
-    if plain := _PLAIN_ENDING.fullmatch(text, line_start):
-        # Under a box, "#### 2" is more likely the start of a heading than a new answer.
-        if text[line_start] != "#" or "\\boxed" not in text:
-            return (plain[1],)
+    plain = _PLAIN_ENDING.fullmatch(text, line_start)
+    # Under a box, "#### 2" is more likely the start of a heading than a new answer.
+    if plain and (text[line_start] != "#" or "\\boxed" not in text):
+        return (plain[1],)
     boxes = find_boxes(text)
     if not boxes:
         answer = _stated_answer(text)

@@ -13,11 +13,13 @@ _TOLERANCE = Decimal("1e-6")
 
 _DELIMITER = re.compile(r"\\?\$|(?<!\\)\\[()\[\]]|\\displaystyle|\\!")
 _SPACE = re.compile(r"(?:\s|~|(?<!\\)\\[,;: ]|\\q?quad\b)+")
+_POWER = re.compile(r"(?<=[\w)])\*\*(\w+)")
+_ROOT = re.compile(r"√(\d+|\w|\([^()]*\))")
 _TEXT = re.compile(r"\\(?:text(?:bf|it|rm|normal)?|math(?:rm|bf|it)|mbox) ?\{([^{}]*)\}")
 _NUMBER = re.compile(r"[-+]?(?:(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?", re.ASCII)
 _SPACED_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?: \d{3})+")
 _GOLD_LETTER = re.compile(r"\(?([A-Z])\)?")
-_CHOICE = re.compile(r"(?:(?:option|choice) )?\(?([A-Z])(?:[.:)]+(.*))?", re.IGNORECASE)
+_CHOICE = re.compile(r"(?:(?:option|choice) )?\(?([A-Z])(?:(?:[.:)]+| \()(.*))?", re.IGNORECASE)
 _OTHER_CHOICE = re.compile(r"\b[A-Z][.:)](?: |$)|\bor \(?[A-Z]\b|^\W*(?:and )?[A-Z]\W*$")
 _WORDS = re.compile(r"[^\W\d_]+(?: [^\W\d_]+)*")
 _OR = re.compile(r"\bor\b", re.IGNORECASE)
@@ -55,6 +57,8 @@ def _equal(answer: str, gold: str) -> bool:
     number, gold_number = _number(plain_answer), _number(plain_gold)
     if number is not None and gold_number is not None:
         return abs(number - gold_number) <= _TOLERANCE * min(1, abs(gold_number))
+    if gold_number is not None and _names_several_numbers(plain_answer):
+        return False
     if _is_word(gold, plain_gold):  # As algebra, "on" would equal "no".
         return plain_answer.casefold() == plain_gold.casefold()
     if _OR.search(plain_answer) and (gold_number is not None or not _SEVERAL.search(plain_gold)):
@@ -72,6 +76,7 @@ def _tidy(text: str) -> str:
         for box in reversed(find_boxes(text)):
             text = text[: box.start] + (box.content or "") + text[box.end :]
     text = _DELIMITER.sub("", text.translate(_SYMBOLS).replace("{,}", ","))
+    text = _POWER.sub(r"^{\1}", _ROOT.sub(r"\\sqrt{\1}", text))
     text = _SPACE.sub(" ", text).strip()
     return text if text.endswith(("right.", "..")) else text.removesuffix(".").strip()
 
@@ -84,6 +89,15 @@ def _number(text: str) -> Decimal | None:
     if _NUMBER.fullmatch(text) or _SPACED_THOUSANDS.fullmatch(text):
         return Decimal(text.replace(",", "").replace(" ", ""))
     return None
+
+
+def _names_several_numbers(answer: str) -> bool:
+    """math-verify would read `2 3` as their sum, and `6 = 5` as its right side."""
+    for separator in " =":
+        parts = [_number(part.strip()) for part in answer.split(separator)]
+        if len(set(parts) - {None}) > 1 and (separator == "=" or None not in parts):
+            return True
+    return False
 
 
 def _chosen_letter(answer: str) -> str | None:

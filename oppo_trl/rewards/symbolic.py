@@ -25,7 +25,20 @@ _parse_gold = lru_cache(maxsize=2**16)(_parse)
 
 
 def equal(answer: str, gold: str) -> bool:
-    return verify(_parse_gold(gold), _parse(answer), timeout_seconds=None)
+    golds, answers = _parse_gold(gold), _parse(answer)
+    if not verify(golds, answers, allow_set_relation_comp=True, timeout_seconds=None):
+        return False
+    return "%" in answer + gold or not _differ_in_size(answers[0], golds[0])
+
+
+def _differ_in_size(answer: Any, gold: Any) -> bool:
+    """math-verify rounds to decimal places, so to it all very small numbers are equal."""
+    if not all(getattr(value, "is_number", False) for value in (answer, gold)):
+        return False
+    try:
+        return bool(0 < abs(gold.evalf()) < 1e-3 and abs((answer / gold).evalf() - 1) > 1e-3)
+    except (TypeError, ValueError, ArithmeticError):  # Not a finite number, so its size says nothing.
+        return False
 
 
 def serve() -> None:
