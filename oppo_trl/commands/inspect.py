@@ -1,0 +1,37 @@
+"""`oppo-trl inspect`: a page that shows where the credit went, in a run or in fresh samples."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..report.page import MAX_MB, run_page
+from ..report.settings import SampleSettings
+from .sample_options import parse, sampling_arguments
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="oppo-trl inspect",
+        usage="%(prog)s RUN\n       %(prog)s --model_name_or_path MODEL --dataset_name PROBLEMS [--flag VALUE ...]",
+        description="Write credit.html, from a training run's records or from responses sampled with no training.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("run", nargs="?", metavar="RUN", help="the output_dir of a training run")
+    parser.add_argument("--output_dir", metavar="DIR", help="where credit.html goes (default: RUN, or here)")
+    parser.add_argument(
+        "--max_mb", type=float, default=MAX_MB, metavar="X", help=f"most of RUN's records to show (default: {MAX_MB:g})"
+    )
+    args = parse(parser, SampleSettings, argv)
+    if bool(args.run) == bool(args.model_name_or_path or args.dataset_name):
+        raise InputError("Give either a run folder, or --model_name_or_path and --dataset_name (with --output_dir).")
+    args.output_dir = args.output_dir or args.run or "."
+    if args.run:
+        page = run_page(args.run, max_mb=args.max_mb)
+    else:
+        arguments = sampling_arguments(args, SampleSettings)
+
+        from ..report.check import sample_page
+
+        page = sample_page(**arguments)
+    print(f"Wrote {page.save(Path(args.output_dir) / 'credit.html')}")

@@ -1,0 +1,105 @@
+// The page: the filters, and the group that they select.
+
+const MEANINGS = {
+  advantages: "Advantage: training makes blue tokens more likely and orange ones less.",
+  steps: "Value step: how far a token moved the estimated chance of success, V.",
+  evidence: "Evidence: how much likelier the hint makes a token (log ratio, clipped).",
+};
+
+const report = JSON.parse(byId("report").textContent);
+const recordedSteps = [...new Set(report.groups.map((group) => group.step))];
+const curves = report.curves.map((curve) => ({ main: curve.main, ...trainingCurve(curve, pickStep) }));
+const wanted = (success) => ["all", String(success)].includes(byId("outcome").value);
+const isMixed = ({ successes }) => successes.includes(true) && successes.includes(false);
+let nearScreen;
+
+function pickStep(step) {
+  if (!recordedSteps.length) return;
+  byId("step").value = recordedSteps[nearest(recordedSteps, step)];
+  listGroups();
+}
+
+function groupTitle({ step, prompt, successes }) {
+  const count = (...outcomes) => successes.filter((success) => outcomes.includes(success)).length;
+  const start = [...prompt.slice(0, 400).replace(/\s+/g, " ")].slice(0, 80).join("");
+  return `${step ? `step ${step} \u00b7 ` : ""}${count(true)}/${count(true, false)} right \u00b7 ${start}`;
+}
+
+function listGroups() {
+  const matches = [...report.groups.entries()].filter(
+    ([, { step, successes }]) => ["all", String(step)].includes(byId("step").value) && successes.some(wanted),
+  );
+  const kept = matches.find(([i]) => String(i) === byId("group").value);
+  // A group with one outcome has no credit to show, so it is a poor one to open on.
+  const chosen = kept ?? matches.find(([, group]) => isMixed(group)) ?? matches[0];
+  byId("group").replaceChildren(...matches.map(([i, group]) => new Option(groupTitle(group), i)));
+  if (chosen) byId("group").value = chosen[0];
+  showGroup();
+}
+
+function shadedNumbers({ values, ...response }) {
+  if (byId("shade").value !== "steps") return response[byId("shade").value];
+  return values.slice(1).map((value, t) => (value === null || values[t] === null ? null : value - values[t]));
+}
+
+function showLegend(scale) {
+  const shares = scale ? [-1, -0.36, -0.04, 0, 0.04, 0.36, 1] : [];
+  const swatch = (share) => element("span", { class: shadeClass(share, 1) }, signed(share * scale, 2));
+  byId("legend").replaceChildren(...shares.map(swatch));
+  byId("meaning").textContent = scale
+    ? MEANINGS[byId("shade").value]
+    : "Every number here is 0. A group with equal rewards gets no credit, and training skips its oracle pass.";
+}
+
+function showGroup() {
+  const { value, selectedIndex, length } = byId("group");
+  ResponseView.pointed?.release();
+  nearScreen?.disconnect();
+  byId("empty").hidden = length > 0;
+  byId("shown").hidden = length === 0;
+  // Not `disabled`, which would drop the keyboard's focus at the end of the list.
+  byId("previous").setAttribute("aria-disabled", selectedIndex <= 0);
+  byId("next").setAttribute("aria-disabled", selectedIndex >= length - 1);
+  if (!length) return;
+
+  const { step, prompt, answer } = report.groups[value];
+  const responses = JSON.parse(byId(`group-${value}`).textContent);
+  const numbers = responses.map(shadedNumbers);
+  const scale = largest(numbers.map(largest)); // one scale for the group, whatever the filter hides
+  const views = responses.flatMap((response, i) =>
+    wanted(response.success) ? [new ResponseView(response, i + 1, numbers[i], scale)] : [],
+  );
+  byId("prompt").textContent = prompt;
+  byId("answer").textContent = answer;
+  showLegend(scale);
+  byId("responses").replaceChildren(...views.map((view) => view.node));
+  nearScreen = new IntersectionObserver(
+    (entries) => views.filter(({ node }) => entries.some((e) => e.target === node && e.isIntersecting)).forEach((view) => view.shade()),
+    { rootMargin: "200px" },
+  );
+  views.forEach((view) => nearScreen.observe(view.node));
+  curves.forEach((curve) => curve.mark(step));
+}
+
+function turnGroup(by) {
+  const { selectedIndex, length } = byId("group");
+  if (selectedIndex + by < 0 || selectedIndex + by >= length) return;
+  byId("group").selectedIndex += by;
+  showGroup();
+}
+
+byId("notes").append(...report.notes.map((note) => element("p", { class: "note" }, note)));
+if (report.check) showCheck(report.check);
+for (const { main, node } of curves) byId(main ? "curves" : "more-curves").append(node);
+byId("more").hidden = curves.every(({ main }) => main);
+if (report.groups.length) {
+  byId("credit").hidden = false;
+  byId("step").append(...["all", ...recordedSteps].map((step) => new Option(step)));
+  byId("step-field").hidden = recordedSteps.every((step) => step === 0);
+  byId("step").onchange = byId("outcome").onchange = listGroups;
+  byId("group").onchange = byId("shade").onchange = showGroup;
+  byId("previous").onclick = () => turnGroup(-1);
+  byId("next").onclick = () => turnGroup(1);
+  addEventListener("scroll", () => ResponseView.pointed?.placeTip());
+  listGroups();
+}

@@ -1,0 +1,169 @@
+// One response: its shaded tokens, its value curve, and the numbers of the token that is pointed at.
+
+const LEVELS = 5;
+const LONG_RESPONSE = 400; // tokens
+
+// Credit is heavy-tailed, so shades follow its square root: a linear scale would leave all but a few tokens blank.
+function shadeClass(number, scale) {
+  const level = scale ? Math.round(LEVELS * Math.sqrt(Math.abs(number) / scale)) : 0;
+  return level ? (number > 0 ? "p" : "n") + level : "";
+}
+
+// The tokens that display together, as {start, end, text}: a token with no text holds part of the next character.
+function cellsOf(tokens) {
+  const cells = [];
+  let start = 0;
+  tokens.forEach((text, t) => {
+    if (!text && t < tokens.length - 1) return;
+    cells.push({ start, end: t + 1, text });
+    start = t + 1;
+  });
+  return cells;
+}
+
+function outcomeBadge(success) {
+  if (success === null) return element("b", {}, "not graded");
+  return element("b", { class: success ? "right" : "wrong" }, success ? "\u2713 right" : "\u2717 wrong");
+}
+
+class ResponseView {
+  static pointed = null; // the view whose numbers are showing
+
+  // `numbers` has one entry a token, and a magnitude of `scale` takes the strongest shade.
+  constructor(response, position, numbers, scale) {
+    Object.assign(this, { response, numbers, scale, cells: cellsOf(response.tokens), current: 0, rank: -1 });
+    this.strengths = this.cells.map(({ start, end }) =>
+      numbers.slice(start, end).reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a)),
+    );
+    const { tokens, values, reward, success } = response;
+    const attributes = { tabindex: 0, role: "group", "aria-label": `Response ${position}`, "aria-describedby": "keys" };
+    this.text = element("div", { class: "tokens verbatim", ...attributes }, tokens.join(""));
+    this.cursor = shape("path", { class: "cursor" });
+    const course = `value ${format(values[0], 2)} \u2192 ${format(values.at(-1), 2)}`;
+    this.curve = chart(course, (width, height) => this.drawCurve(width, height));
+    const facts = [`reward ${format(reward)}`, `${tokens.length} tokens`, course];
+    this.node = element(
+      "article",
+      { class: tokens.length > LONG_RESPONSE ? "response long" : "response" },
+      element("header", {}, `#${position}`, outcomeBadge(success), ...facts.map((fact) => element("span", {}, fact))),
+      this.text,
+      this.curve,
+    );
+    if (tokens.length) this.listen();
+  }
+
+  // Thousands of spans are slow to lay out, so a response stays plain text until it nears the screen.
+  shade() {
+    if (this.spans) return;
+    const fragment = document.createDocumentFragment();
+    this.spans = this.cells.map(({ start, text }, i) => {
+      const span = fragment.appendChild(document.createElement("span"));
+      span.textContent = text;
+      span.className = this.response.mask[start] ? shadeClass(this.strengths[i], this.scale) : "masked";
+      if (!text || /^[\r\n]/.test(text)) span.classList.add(text ? "break" : "blank");
+      span.cell = i;
+      return span;
+    });
+    this.text.replaceChildren(fragment);
+  }
+
+  drawCurve(width, height) {
+    const { values, tokens } = this.response;
+    const [left, right, barHeight] = [28, width - 2, height * 0.15];
+    const baseline = height - barHeight;
+    const [x, y] = [linear([0, tokens.length], [left, right]), linear([0, 1], [baseline - barHeight - 6, 5])];
+    Object.assign(this, { x, height });
+    const bars = (sign) =>
+      this.numbers
+        .map((number, t) => [x(t + 0.5), (barHeight * number) / this.scale])
+        .filter(([, size]) => size * sign > 0.2)
+        .map(([at, size]) => `M${at.toFixed(1)} ${baseline}v${(-size).toFixed(1)}`)
+        .join("");
+    const style = `stroke-width:${clamp((0.7 * (right - left)) / tokens.length, 1.5, 10)}`;
+    return [
+      ...gridLines([0, 1], y, left, right),
+      label("V", left - 14, y(0.5) + 3, "end"),
+      shape("path", { class: "guide", d: `M${left} ${y(values[0])}H${right}` }),
+      shape("path", { class: "grid", d: `M${left} ${baseline}H${right}` }),
+      shape("path", { class: "up", style, d: bars(1) }),
+      shape("path", { class: "down", style, d: bars(-1) }),
+      shape("path", { d: polyline(values.flatMap((value, t) => (value === null ? [] : [[x(t), y(value)]]))) }),
+      this.cursor,
+    ];
+  }
+
+  listen() {
+    this.text.onpointermove = ({ target }) => target.cell !== undefined && this.point(target.cell);
+    this.curve.onpointermove = (event) => {
+      const token = this.x.invert(pointerX(event));
+      const cell = this.cells.findIndex(({ end }) => end > token);
+      this.point(cell < 0 ? this.cells.length - 1 : cell, true);
+    };
+    this.text.onpointerdown = this.text.onpointermove; // a touch has no move before it
+    this.node.onpointerleave = (event) => event.pointerType !== "touch" && this.release();
+    this.text.onfocus = () => this.text.matches(":focus-visible") && this.point(this.current, true);
+    this.text.onblur = () => this.release();
+    this.text.onscroll = () => ResponseView.pointed === this && this.placeTip();
+    this.text.onkeydown = (event) => {
+      if (event.key === "Escape") this.release();
+      const cell = event.ctrlKey || event.metaKey || event.altKey ? undefined : this.cellFor(event);
+      if (cell === undefined) return;
+      event.preventDefault();
+      this.point(clamp(cell, 0, this.cells.length - 1), true);
+      this.spans[this.current].scrollIntoView({ block: "nearest" });
+    };
+  }
+
+  cellFor({ key, shiftKey }) {
+    if (key === "n" || key === "p") {
+      this.ranking ??= [...this.cells.keys()].sort((a, b) => Math.abs(this.strengths[b]) - Math.abs(this.strengths[a]));
+      this.rank = clamp(this.rank + (key === "n" ? 1 : -1), 0, this.cells.length - 1);
+      return this.ranking[this.rank];
+    }
+    const stride = shiftKey ? 50 : 1;
+    return { ArrowLeft: this.current - stride, ArrowRight: this.current + stride, Home: 0, End: Infinity }[key];
+  }
+
+  // Mark a cell in the text and on the curve, and show its numbers. With `reveal`, scroll the text to it.
+  point(cell, reveal = false) {
+    this.shade();
+    ResponseView.pointed?.release();
+    ResponseView.pointed = this;
+    this.current = cell;
+    const [span, { start, end, text }] = [this.spans[cell], this.cells[cell]];
+    span.classList.add("current");
+    const top = span.offsetTop - this.text.scrollTop;
+    if (reveal && (top < 0 || top + span.offsetHeight > this.text.clientHeight)) {
+      this.text.scrollTop = span.offsetTop - this.text.clientHeight / 2;
+    }
+    if (this.x) this.cursor.setAttribute("d", `M${this.x((start + end) / 2)} 0V${this.height}`);
+    const { mask, evidence, values, advantages } = this.response;
+    const rows = Array.from({ length: end - start }, (_, i) => start + i).map((t) => [
+      `${t + 1}${mask[t] ? "" : " (masked)"}`,
+      signed(evidence[t]),
+      `${format(values[t], 4)} \u2192 ${format(values[t + 1], 4)}`,
+      signed(advantages[t]),
+    ]);
+    byId("tip").replaceChildren(table(JSON.stringify(text), ["token", "evidence", "value", "advantage"], rows));
+    byId("tip").hidden = false;
+    this.placeTip();
+  }
+
+  placeTip() {
+    const [tip, token] = [byId("tip"), this.spans[this.current].getBoundingClientRect()];
+    const box = this.text.getBoundingClientRect();
+    const [above, below] = [token.top, token.bottom].map((edge) => clamp(edge, box.top, box.bottom));
+    const fits = below + tip.offsetHeight + 8 < innerHeight;
+    const room = document.documentElement.clientWidth - tip.offsetWidth - 4;
+    tip.style.left = `${clamp(token.left, 4, room)}px`;
+    tip.style.top = `${fits ? below + 6 : above - tip.offsetHeight - 6}px`;
+  }
+
+  release() {
+    if (ResponseView.pointed !== this) return;
+    ResponseView.pointed = null;
+    this.spans[this.current].classList.remove("current");
+    this.cursor.removeAttribute("d");
+    byId("tip").hidden = true;
+  }
+}

@@ -1,0 +1,108 @@
+"""Look at a model's credit, and judge its oracle, before any training."""
+
+import json
+import os
+import textwrap
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from .diagnostics import Diagnostics, diagnose
+from .monte_carlo import Agreement, agreement
+from .page import Page, groups_page, save_text
+from .rollouts import Problem, RewardFunc, Rollouts
+from .settings import CheckSettings, SampleSettings
+from .tables import check_tables
+from .verdict import Verdict, judge
+
+__all__ = ["OracleCheck", "check_oracle", "sample_page"]
+
+VERSION = 1
+
+
+@dataclass(frozen=True, repr=False)
+class OracleCheck:
+    """Print it for the verdict and the tables. A notebook shows its page, which adds plots and the responses."""
+
+    verdict: Verdict
+    diagnostics: Diagnostics
+    monte_carlo: Agreement | None
+    settings: dict[str, Any]
+    page: Page
+
+    def save(self, output_dir: str | Path) -> list[Path]:
+        """Write `oracle-check.html` and `oracle-check.json`."""
+        record = {"version": VERSION} | asdict(self)
+        del record["page"]
+        return [
+            self.page.save(Path(output_dir) / "oracle-check.html"),
+            save_text(Path(output_dir) / "oracle-check.json", json.dumps(record, indent=2, default=str) + "\n"),
+        ]
+
+    def __repr__(self) -> str:
+        tables = [str(table) for table in check_tables(self.diagnostics, self.monte_carlo)]
+        reasons = [textwrap.fill(reason, 110) for reason in self.verdict.reasons]
+        return "\n\n".join([*tables, "\n".join([f"Verdict: {self.verdict.headline}", *reasons])])
+
+    def _repr_html_(self) -> str:
+        return self.page._repr_html_()
+
+
+def check_oracle(
+    model: Any,
+    problems: Sequence[Problem],
+    *,
+    teacher_model: Any = None,
+    reward_func: RewardFunc | None = None,
+    **settings: Any,
+) -> OracleCheck:
+    """Sample responses, score them with the oracle, and say whether its values predict their outcomes.
+
+    Args:
+        model: The policy: a Hub id, a checkpoint, a LoRA adapter, or a pair of a loaded model and its tokenizer.
+        problems: Rows with `prompt` and `answer`, as `load_problems` returns them.
+        teacher_model: The oracle, given like `model`. Default: the policy itself.
+        reward_func: A reward function with TRL's signature. Default: `answer_reward`.
+        **settings: Fields of `CheckSettings`, which are the flags of `oppo-trl check`.
+    """
+    chosen = CheckSettings(**settings)
+    rollouts = Rollouts(model, problems, chosen, teacher_model, reward_func)
+    groups = rollouts.groups()
+    found = diagnose(groups, evidence_clip=chosen.evidence_clip, prior_alpha=chosen.prior_alpha)
+    verdict, truth = judge(found), None
+    if chosen.mc_continuations:
+        continued = rollouts.continue_prefixes(
+            groups[: chosen.mc_problems], chosen.mc_segments, chosen.mc_continuations
+        )
+        truth = agreement(groups, continued, chosen.prior_alpha)
+    shown = {
+        "headline": f"Verdict: {verdict.headline}",
+        "reasons": verdict.reasons,
+        "tables": [asdict(table) for table in check_tables(found, truth)],
+        "calibration": [{"title": at, "bins": list(map(asdict, bins))} for at, bins in found.calibration.items()],
+    }
+    page = groups_page(_title(model, teacher_model), rollouts.tokenizer, groups, check=shown)
+    names = {"model": _name(model), "teacher_model": None if teacher_model is None else _name(teacher_model)}
+    return OracleCheck(verdict, found, truth, names | asdict(chosen), page)
+
+
+def sample_page(
+    model: Any,
+    problems: Sequence[Problem],
+    *,
+    teacher_model: Any = None,
+    reward_func: RewardFunc | None = None,
+    **settings: Any,
+) -> Page:
+    """The credit that training would give freshly sampled responses. The arguments are those of `check_oracle`."""
+    rollouts = Rollouts(model, problems, SampleSettings(**settings), teacher_model, reward_func)
+    return groups_page(_title(model, teacher_model), rollouts.tokenizer, rollouts.groups())
+
+
+def _name(model: Any) -> str:
+    return (model[0].name_or_path or type(model[0]).__name__) if isinstance(model, tuple) else os.fspath(model)
+
+
+def _title(model: Any, teacher_model: Any) -> str:
+    return ", scored by ".join(_name(one) for one in (model, teacher_model) if one is not None)

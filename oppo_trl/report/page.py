@@ -1,0 +1,144 @@
+"""The credit report: one HTML page that needs no network, for a browser or a notebook."""
+
+import base64
+import hashlib
+import html
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from ..errors import InputError
+from .curves import read_curves
+from .records import (
+    FOLDER,
+    Record,
+    ScoredGroup,
+    group_records,
+    read_records,
+    spread_steps,
+    step_files,
+    to_lines,
+    write_whole,
+)
+
+MAX_MB = 50.0
+_SCRIPTS = ("charts.js", "response.js", "check.js", "page.js")
+_SHOWN_FIELDS = ("reward", "success", "tokens", "mask", "evidence", "values", "advantages")
+
+
+@dataclass(frozen=True)
+class Page:
+    """A finished page. Save it, or leave it as the last expression of a notebook cell."""
+
+    html: str = field(repr=False)
+
+    def save(self, path: str | Path) -> Path:
+        return save_text(Path(path), self.html)
+
+    def _repr_html_(self) -> str:
+        # The frame keeps the page's styles, ids and keys apart from the notebook's.
+        return (
+            '<iframe title="Credit report" sandbox="allow-scripts" style="width:100%;height:760px;border:0" '
+            f'srcdoc="{html.escape(self.html)}"></iframe>'
+        )
+
+
+def save_text(path: Path, text: str) -> Path:
+    try:
+        write_whole(path, text.encode())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another output folder.") from error
+    return path
+
+
+def run_page(run: str | Path, *, max_mb: float = MAX_MB) -> Page:
+    """The page of a training run: its curves, and as many evenly spread steps of records as fit in `max_mb`."""
+    run = Path(run)
+    if not run.is_dir():
+        raise InputError(f"{run} is not a folder. Give the output_dir of a training run.")
+    recorded, curves = step_files(run), read_curves(run)
+    if not recorded and not curves:
+        raise InputError(
+            f"{run} has neither {FOLDER}/ nor a trainer_state.json with metrics. "
+            "Give the output_dir of a run trained with credit_log_steps set."
+        )
+    steps = spread_steps(recorded, max_mb * 1e6)
+    notes = []
+    if not recorded:
+        notes.append(
+            "This run has no credit records. Train with credit_log_steps set, or give oppo-trl inspect "
+            "--model_name_or_path and --dataset_name to sample from a checkpoint."
+        )
+    if not curves:
+        notes.append("No curves: the run has saved no trainer_state.json yet.")
+    if len(steps) < len(recorded):
+        notes.append(f"{len(steps)} of {len(recorded)} recorded steps fit in {max_mb:g} MB. Raise max_mb for more.")
+    records = (record for step in steps for record in read_records(recorded[step]))
+    return _build_page(run.resolve().name, records, curves=curves, notes=notes)
+
+
+def groups_page(name: str, tokenizer: Any, groups: Sequence[ScoredGroup], check: dict[str, Any] | None = None) -> Page:
+    """The page of groups sampled outside training, as many as fit in `MAX_MB`."""
+    records: list[Record] = []
+    size, notes = 0, []
+    for number, group in enumerate(groups):
+        if size > MAX_MB * 1e6:
+            notes.append(f"The page holds the responses of the first {number} of {len(groups)} problems.")
+            break
+        members = group_records(tokenizer, 0, number, group)
+        records += members
+        size += len(to_lines(members))
+    return _build_page(name, records, check=check, notes=notes)
+
+
+def _build_page(
+    name: str,
+    records: Iterable[Record],
+    *,
+    curves: Sequence[dict[str, Any]] = (),
+    check: dict[str, Any] | None = None,
+    notes: Sequence[str] = (),
+) -> Page:
+    """A page of records, below a run's curves or an oracle check."""
+    groups: dict[tuple[int, int], list[Record]] = {}
+    for record in records:
+        groups.setdefault((record["step"], record["group"]), []).append(record)
+    index = [
+        {
+            "step": step,
+            "prompt": members[0]["prompt"],
+            "answer": members[0]["answer"],
+            "successes": [member["success"] for member in members],
+        }
+        for (step, _), members in groups.items()
+    ]
+    # Each group is a block of its own, so the browser parses only the one it shows.
+    blocks = [_data_block("report", {"groups": index, "curves": curves, "check": check, "notes": notes})] + [
+        _data_block(f"group-{i}", [{key: member[key] for key in _SHOWN_FIELDS} for member in members])
+        for i, members in enumerate(groups.values())
+    ]
+    script = "\n".join(map(_asset, _SCRIPTS))
+    return Page(
+        Template(_asset("page.html")).substitute(
+            heading="Oracle check" if check else "Where the credit went",
+            name=html.escape(name).encode("ascii", "xmlcharrefreplace").decode(),
+            style=_asset("page.css"),
+            data="\n".join(blocks),
+            script=script,
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        )
+    )
+
+
+def _data_block(block_id: str, data: Any) -> str:
+    # With no "<" left, neither "</script>" nor "<!--" in a model's text can end or prolong the block.
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    return f'<script type="application/json" id="{block_id}">{text}</script>'
+
+
+def _asset(name: str) -> str:
+    return (files("oppo_trl.report") / "assets" / name).read_text(encoding="utf-8")

@@ -1,0 +1,62 @@
+"""The oracle check's figures as tables, the same in the terminal and on the page."""
+
+from dataclasses import dataclass
+
+from .diagnostics import SATURATED, Diagnostics
+from .monte_carlo import Agreement
+from .verdict import interval
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def __str__(self) -> str:
+        rows = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join([self.title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)])
+
+
+def check_tables(found: Diagnostics, truth: Agreement | None) -> list[Table]:
+    return [_predictions(found), _credit(found), *([_monte_carlo(truth)] if truth else [])]
+
+
+def _predictions(found: Diagnostics) -> Table:
+    return Table(
+        f"Predicting the outcome: {found.responses:,} responses, {found.accuracy:.0%} right, to {found.problems:,} "
+        f"problems, {found.mixed_problems:,} of them with both outcomes",
+        ["value at", "Brier score", "skill", "balanced skill", "AUC", "within-problem AUC"],
+        [
+            [name, interval(at.brier, ".3f"), *map(interval, [at.skill, at.balanced_skill, at.auc, at.within_auc])]
+            for name, at in ({"prior": found.prior} | found.positions).items()
+        ],
+    )
+
+
+def _credit(found: Diagnostics) -> Table:
+    return Table(
+        "The credit that training would get",
+        ["measure", "mean"],
+        [
+            ["evidence for a token", interval(found.mean_evidence, ".3g")],
+            ["tokens clipped", interval(found.clipped, ".1%")],
+            [f"responses saturated at T/2 (V within {SATURATED} of 0 or 1)", interval(found.saturated, ".1%")],
+            ["telescoping residual, |final V - outcome|", interval(found.residual)],
+            ["credit on a response's top tenth of tokens", interval(found.concentration, ".1%")],
+        ],
+    )
+
+
+def _monte_carlo(truth: Agreement) -> Table:
+    return Table(
+        f"Against Monte Carlo values: {truth.prefixes:,} prefixes of {truth.responses:,} responses",
+        ["measure", "oracle", "prior"],
+        [
+            ["root mean square error of values", interval(truth.error), interval(truth.prior_error)],
+            ["correlation of values", interval(truth.value_correlation), interval(truth.prior_correlation)],
+            ["correlation of steps", interval(truth.step_correlation), ""],
+            ["correlation of step sizes", interval(truth.size_correlation), ""],
+        ],
+    )

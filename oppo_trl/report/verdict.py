@@ -1,0 +1,98 @@
+"""One plain verdict on an oracle, from the intervals of its diagnostics."""
+
+from dataclasses import dataclass
+
+from ..evaluation.statistics import Estimate
+from .diagnostics import POSITIONS, Diagnostics
+
+INFORMATIVE, NO_BETTER, MISLEADING = "informative", "no better than the prior", "misleading"
+
+MIN_MIXED_PROBLEMS = 10  # with fewer, resampled intervals are far too narrow
+NEGLIGIBLE = 0.01  # a skill below this is no gain
+MATERIAL = 0.1  # any noise costs a little skill, so only a loss beyond this misleads
+
+
+@dataclass(frozen=True)
+class Verdict:
+    label: str  # INFORMATIVE, NO_BETTER or MISLEADING
+    conclusive: bool  # False when the data are too few to rule out a material gain or loss
+    informative_from: str | None  # the first position with a clear gain, if the label is INFORMATIVE
+    reasons: list[str]
+
+    @property
+    def headline(self) -> str:
+        late = {"3T/4": ", but only in the second half", "T": ", but only at the end"}
+        return self.label + late.get(self.informative_from or "", "") + ("" if self.conclusive else " (inconclusive)")
+
+
+def judge(found: Diagnostics) -> Verdict:
+    """Informative needs a clear gain in both skills; a clear, material loss in either is misleading."""
+    skill, balanced, ranking = found.overall.skill, found.overall.balanced_skill, found.overall.within_auc
+    if found.mixed_problems < MIN_MIXED_PROBLEMS or not (skill and balanced and ranking):
+        reason = (
+            f"Only {found.mixed_problems} of {found.problems} problems got both right and wrong responses, and a "
+            f"verdict needs {MIN_MIXED_PROBLEMS}. Training learns from no other problems either. Raise num_problems or "
+            f"num_generations, or choose problems that the model solves about half the time (now {found.accuracy:.0%})."
+        )
+        return Verdict(NO_BETTER, False, None, [reason])
+
+    measured = (
+        f"Averaged over the four positions, skill against the prior is {interval(skill)} and balanced skill is "
+        f"{interval(balanced)}, where 0 is the prior and 1 is perfect. Brackets are 95% intervals."
+    )
+    ranks = ranking.low > 0.5
+    if min(skill.high, balanced.high) < -MATERIAL:
+        return Verdict(MISLEADING, True, None, [measured, _why_misleading(ranking)])
+    if min(skill.low, balanced.low) > NEGLIGIBLE:
+        gains = [
+            name for name, at in found.positions.items() if at.balanced_skill and at.balanced_skill.low > NEGLIGIBLE
+        ]
+        start = gains[0] if gains else list(POSITIONS)[-1]
+        return Verdict(INFORMATIVE, True, start, [measured, _how_early(start)])
+
+    conclusive = min(skill.high, balanced.high) < MATERIAL and min(skill.low, balanced.low) > -2 * MATERIAL
+    if ranks:
+        advice = (
+            f"The evidence does tend to put right responses above wrong ones (within-problem AUC {interval(ranking)}), "
+            "but it is too weak or too biased to improve the values clearly. Try a fuller hint or a teacher."
+        )
+    else:
+        advice = (
+            "The evidence is not shown to favour right responses, so expect no gain over GRPO. Check that the model "
+            "reads the hint: try another oracle_template, a fuller hint such as {solution}, or a teacher."
+        )
+    doubt = [] if conclusive else ["The intervals leave room for a material gain or loss: raise num_problems."]
+    return Verdict(NO_BETTER, conclusive, None, [measured, advice, *doubt])
+
+
+def _how_early(start: str) -> str:
+    if start == "T":
+        return (
+            "No gain shows before the last quarter. Such an oracle merely recognises the final answer, which the "
+            "reward does already: credit will gather on the answer's tokens, and is of little use for the reasoning."
+        )
+    if start == "3T/4":
+        return (
+            "No gain shows in the first half of a response, so credit says little about the early steps. If responses "
+            "have stated their answer by 3T/4, the oracle may merely be recognising it: look at where the credit falls."
+        )
+    return f"The gain is clear by {start}, so the values tell right from wrong while a response is still under way."
+
+
+def _why_misleading(ranking: Estimate) -> str:
+    if ranking.low > 0.5:
+        return (
+            f"The evidence tends to put right responses above wrong ones (within-problem AUC {interval(ranking)}), but "
+            "the values are confidently wrong: bias or noise adds up along a response. Try a lower evidence_clip, a "
+            "hint that disturbs the model less, or a teacher."
+        )
+    return (
+        f"The values are confidently wrong, and the evidence does not favour right responses (within-problem AUC "
+        f"{interval(ranking)}). Check that the hint holds the right answers, in a form that the model knows."
+    )
+
+
+def interval(found: Estimate | None, style: str = ".2f") -> str:
+    if found is None:
+        return "n/a"
+    return f"{found.value:z{style}} [{found.low:z{style}}, {found.high:z{style}}]"
