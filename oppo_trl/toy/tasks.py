@@ -105,6 +105,8 @@ TASKS = {
     # Two short running sums. No credit rule was developed on this task.
     "relay": Task("relay", sums=2, terms=4, weak_steps=(2, 3)),
 }
+# Enough for a model of each family to get 98% of the problems with no weak fact right.
+WARM_UP_STEPS = {"columns": 800, "chain": 2000, "sparse": 1000, "relay": 2000}
 
 
 def exact_reward(completions: list[str], answer: list[str], **kwargs: Any) -> list[float]:

@@ -11,7 +11,6 @@ from .tasks import ORACLE_TEMPLATE, SLIP_RATE, TASKS, Task
 
 BATCH_SIZE = 48
 LEARNING_RATE = 3e-3
-STEPS = {"columns": 800, "chain": 2000, "sparse": 1000, "relay": 2000}
 
 
 def warm_up(
@@ -26,7 +25,9 @@ def warm_up(
     model.train()
     for step in trange(steps, desc="Warm-up", mininterval=2):
         ids, labels = _batch(tasks[step % len(tasks)], tokenizer, rng, slip_rate)
-        logits = model(ids[:, :-1].to(model.device), use_cache=False).logits  # (B, L - 1, vocabulary)
+        inputs = ids[:, :-1].to(model.device)
+        # Padding comes last, so no labelled token attends to it.
+        logits = model(inputs, attention_mask=torch.ones_like(inputs), use_cache=False).logits  # (B, L - 1, V)
         torch.nn.functional.cross_entropy(logits.flatten(0, 1), labels[:, 1:].flatten().to(model.device)).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
