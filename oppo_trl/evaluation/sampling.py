@@ -172,7 +172,12 @@ class VLLMSampler(Sampler):
                 "enable_lora": True,
                 "max_lora_rank": max(8, 1 << (rank - 1).bit_length()),
             } | engine_options
-        self.llm = LLM(files.base, generation_config="vllm", **files.base_options | engine_options)
+        try:
+            self.llm = LLM(files.base, **files.base_options | engine_options | {"generation_config": "vllm"})
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"vLLM cannot start with {files.base}: {error}\nChange --vllm_options, or use --backend transformers."
+            ) from error
         self.context_length = self.llm.llm_engine.model_config.max_model_len
 
     def _generate(self, requests: list[Request], decoding: Decoding) -> Iterator[tuple[int, list[int]]]:

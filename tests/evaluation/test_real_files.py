@@ -20,13 +20,18 @@ SOLUTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", ["qwen_math_cot", "gsm8k_model_solutions", "dapo_answer_line"])
-def test_graded_completions_score_as_labelled(run_eval, tmp_path, name):
+@pytest.mark.parametrize(
+    "name, mislabelled", [("qwen_math_cot", [584]), ("gsm8k_model_solutions", []), ("dapo_answer_line", [])]
+)
+def test_graded_completions_score_as_labelled(run_eval, name, mislabelled):
+    """Line 584 of the first file answers 10000 for the gold 10{,}000, and its source labels it wrong."""
     path = SHARED / "graded" / f"{name}.jsonl"
     results = run_eval(completions_file=path)
     labels = [bool(row["correct"]) for row in read_lines(path)]
     verdicts = [bool(tally["correct"]) for tally in results["problems"]]
-    assert [line for line, pair in enumerate(zip(labels, verdicts, strict=True), 1) if pair[0] != pair[1]] == []
+    assert [
+        line for line, pair in enumerate(zip(labels, verdicts, strict=True), 1) if pair[0] != pair[1]
+    ] == mislabelled
 
 
 @pytest.mark.slow
