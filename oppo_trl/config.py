@@ -1,5 +1,6 @@
 """The settings of an OPPO run."""
 
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -91,13 +92,24 @@ class OPPOConfig(GRPOConfig):
         for name, value in VARIANTS[self.variant].items():
             if getattr(self, name) is None:
                 setattr(self, name, value)
-        # TRL turns bf16 on whatever the device, and pinned memory only draws a warning without an accelerator.
+        self._fit_device()
+        super().__post_init__()
+
+    def _fit_device(self) -> None:
+        """Make the defaults run on whatever device is there."""
         self.bf16: bool | None
+        self.use_cpu: bool
+        self.ddp_backend: str | None
         if self.bf16 is None and (self.use_cpu or not is_torch_bf16_gpu_available()):
             self.bf16 = False
-        if not torch.accelerator.is_available():
-            self.dataloader_pin_memory = False
-        super().__post_init__()
+        if torch.accelerator.is_available():
+            return
+        self.dataloader_pin_memory = False
+        # Launched on CPUs with neither of these, each rank would take itself for the only one and train alone.
+        if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true":
+            self.ddp_backend = self.ddp_backend or "gloo"
+        elif int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            self.use_cpu = True
 
     def _check(self) -> None:
         for name, choices in (("variant", tuple(VARIANTS)), ("credit", CREDITS)):

@@ -70,7 +70,9 @@ class Oracle:
         self.scorer = scorer
         self.aligner = None
         if policy_tokenizer is not None:
-            self.aligner = Aligner(policy_tokenizer, tokenizer, scorer.config.vocab_size, stop_ids=tuple(stop_ids))
+            stops = getattr(getattr(model, "generation_config", None), "eos_token_id", None) or []
+            teacher_stops = [stops] if isinstance(stops, int) else stops
+            self.aligner = Aligner(policy_tokenizer, tokenizer, scorer.config.vocab_size, stop_ids, teacher_stops)
         self._ending = turn_ending(policy_tokenizer or tokenizer, **self.template_kwargs)
         self._warned = False
 

@@ -1,0 +1,141 @@
+"""Loading a frozen teacher and placing it on the run's devices."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from accelerate import Accelerator
+from accelerate.utils import is_peft_model, patch_environment
+from transformers import AutoTokenizer
+from transformers.integrations.deepspeed import (
+    is_deepspeed_zero3_enabled,
+    set_hf_deepspeed_config,
+    unset_hf_deepspeed_config,
+)
+
+from ..errors import InputError
+from ..trl_compat import add_fused_lm_head, create_model_from_path, get_config_model_id, prepare_deepspeed, prepare_fsdp
+from .packing import can_pack
+from .scoring import Scorer
+
+if TYPE_CHECKING:
+    from ..config import OPPOConfig
+
+logger = logging.getLogger(__name__)
+
+
+def load_tokenizer(model: Any, init_kwargs: Any, trust_remote_code: bool, argument: str) -> Any:
+    """The tokenizer that was saved with a model. `argument` names the trainer argument that can stand in for it."""
+    name = model if isinstance(model, str) else get_config_model_id(model.config)
+    if not name:
+        raise InputError(f"The model was built in memory, so it has no tokenizer to load. Pass `{argument}`.")
+    kwargs = {key: value for key, value in (init_kwargs or {}).items() if key in ("revision", "token", "cache_dir")}
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(
+            name, trust_remote_code=trust_remote_code, padding_side="left", truncation_side="left", **kwargs
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No tokenizer loads from {name!r}. Check that name, or pass `{argument}`.\n{error}"
+        ) from error
+    # From a folder with no tokenizer files, transformers builds an empty tokenizer of the model's family.
+    if len(tokenizer) <= len(tokenizer.get_added_vocab()):
+        raise InputError(f"{name!r} holds no tokenizer files. Pass `{argument}`.")
+    return tokenizer
+
+
+def prepare_teacher(teacher: Any, args: "OPPOConfig", accelerator: Accelerator) -> tuple[Any, Scorer]:
+    """Load `teacher` if it is a name, freeze it and place it. Returns the model to call, and its scorer."""
+    if isinstance(teacher, str):
+        teacher = _load(teacher, args, accelerator)
+    teacher.requires_grad_(False).eval()
+    base = teacher.get_base_model() if is_peft_model(teacher) else teacher
+    add_fused_lm_head(base, temperature=args.temperature)
+    config = base.config.get_text_config()
+
+    # A quantised or offloaded teacher has a placement of its own, which sharding would undo.
+    placed = bool(getattr(base, "hf_device_map", None) or getattr(base, "is_quantized", False))
+    placed = placed or "device_map" in _init_kwargs(args)
+    sharded = shards_weights(accelerator) and not placed
+    if sharded:
+        teacher = (prepare_deepspeed if is_deepspeed_zero3_enabled() else _shard_fsdp)(teacher, accelerator)
+    elif not placed:
+        teacher.to(accelerator.device)
+    if not sharded and accelerator.num_processes > 1 and accelerator.is_main_process:
+        logger.warning(
+            f"Each of the {accelerator.num_processes} ranks holds a whole copy of the teacher "
+            f"({base.get_memory_footprint() / 1e9:.2f} GB). ZeRO-3 and FSDP shard a teacher that is neither quantised "
+            "nor given a device_map."
+        )
+    return teacher, Scorer(
+        config,
+        base.device if placed and base.device.type != "meta" else accelerator.device,
+        pack=args.pack_sequences and can_pack(config),
+        lockstep=sharded,
+        rows_per_pass=args.per_device_train_batch_size,
+        pad_to_multiple_of=args.pad_to_multiple_of,
+        context=accelerator.autocast if sharded else partial(_outside_zero3, accelerator),
+    )
+
+
+def shards_weights(accelerator: Accelerator) -> bool:
+    return is_deepspeed_zero3_enabled() or getattr(accelerator.state, "fsdp_plugin", None) is not None
+
+
+def _init_kwargs(args: "OPPOConfig") -> dict[str, Any]:
+    return dict(args.teacher_model_init_kwargs) if isinstance(args.teacher_model_init_kwargs, dict) else {}
+
+
+def _load(name: str, args: "OPPOConfig", accelerator: Accelerator) -> Any:
+    kwargs = _init_kwargs(args)
+    placed = "device_map" in kwargs or "quantization_config" in kwargs
+    # TRL's default of float32 would double the memory of a teacher that was saved in bfloat16.
+    kwargs.setdefault("dtype", "float32" if accelerator.device.type == "cpu" else "auto")
+    kwargs.setdefault("device_map", {"": accelerator.device} if placed else None)
+    kwargs.setdefault("trust_remote_code", args.trust_remote_code)
+    if isinstance(kwargs.get("quantization_config"), dict):  # as a recipe gives it
+        from transformers.quantizers import AutoQuantizationConfig
+
+        kwargs["quantization_config"] = AutoQuantizationConfig.from_dict(kwargs["quantization_config"])
+    with ExitStack() as stack:
+        # FSDP can load weights on rank 0 alone and send them out later, but it does that only for the policy.
+        stack.enter_context(patch_environment(FSDP_CPU_RAM_EFFICIENT_LOADING="False"))
+        # Having a teacher must not change what the policy samples.
+        stack.enter_context(torch.random.fork_rng(devices=[]))
+        if placed:
+            stack.enter_context(_outside_zero3(accelerator))
+        return create_model_from_path(name, **kwargs)
+
+
+@contextmanager
+def _outside_zero3(accelerator: Accelerator) -> Iterator[None]:
+    """While ZeRO-3 is on, transformers and TRL take every model for a sharded one."""
+    was_on = is_deepspeed_zero3_enabled()
+    if was_on:
+        unset_hf_deepspeed_config()
+    try:
+        with accelerator.autocast():
+            yield
+    finally:
+        if was_on:
+            set_hf_deepspeed_config(accelerator.state.deepspeed_plugin.hf_ds_config)
+
+
+def _shard_fsdp(teacher: Any, accelerator: Accelerator) -> Any:
+    plugin = accelerator.state.fsdp_plugin
+    if plugin.fsdp_version == 2:
+        from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+
+        # TRL shards only the root, which would gather the whole teacher on every rank for each pass.
+        mesh = accelerator.torch_device_mesh
+        settings = {
+            "mesh": None if mesh is None else mesh[tuple(accelerator.parallelism_config.fsdp_dim_names)],
+            "offload_policy": plugin.cpu_offload,
+            "mp_policy": plugin.mixed_precision_policy or MixedPrecisionPolicy(),
+        }
+        for layer in [m for m in teacher.modules() if type(m).__name__ in (teacher._no_split_modules or ())]:
+            fully_shard(layer, **settings)
+    return prepare_fsdp(teacher, accelerator)

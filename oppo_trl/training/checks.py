@@ -1,0 +1,89 @@
+"""The trainer's arguments and datasets: what is refused before any model loads, and how rows are read."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from datasets import Dataset, IterableDataset
+
+from ..config import OPPOConfig
+from ..data import find_answer_column, read_answer
+from ..data.columns import find_column
+from ..errors import InputError
+from ..oracle.hints import add_hint, check_template, names_answer
+from ..prompts import plain_text
+
+
+def check_options(args: Any, teacher_model: Any, model: Any) -> None:
+    if not isinstance(args, OPPOConfig):
+        raise InputError(f"args is a {type(args).__name__}. Use OPPOConfig, which takes every field of GRPOConfig.")
+    if teacher_model is not None and args.teacher_model_name_or_path not in (None, teacher_model):
+        raise InputError("Both teacher_model and teacher_model_name_or_path are given. Keep one.")
+    if teacher_model is model and not isinstance(model, str):
+        raise InputError("teacher_model is the policy itself, so it cannot be frozen. Leave it out, or pass a copy.")
+    if args.credit == "outcome":
+        return
+    if args.credit == "value":
+        for name in ("evidence_clip", "anchor_direction", "credit_normalization"):
+            if getattr(args, name) != getattr(OPPOConfig, name):
+                raise InputError(f"{name} belongs to the paper's rule and does nothing under credit='value'. Unset it.")
+    refused = {
+        "loss_type='vespo' weighs a whole response by the sign of its one advantage": args.loss_type == "vespo",
+        "off_policy_mask_threshold keeps or drops a whole response by the sign of its one advantage": (
+            args.off_policy_mask_threshold is not None
+        ),
+        "importance_sampling_level='sequence' gives all tokens of a response one gradient weight": (
+            args.importance_sampling_level == "sequence"
+        ),
+        "remove_unused_columns=True drops the columns that the hint is made from": args.remove_unused_columns,
+    }
+    for reason, chosen in refused.items():
+        if chosen:
+            raise InputError(f"{reason}, so it cannot work with per-token credit. Unset it, or use credit='outcome'.")
+
+
+def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers: bool) -> None:
+    """Check each dataset by its first row. TRL refuses what is not a dataset at all."""
+    for dataset in [train, *(evaluation.values() if isinstance(evaluation, dict) else [evaluation])]:
+        if isinstance(dataset, Dataset | IterableDataset):
+            _check_row(next(iter(dataset), None), args, grades_answers)
+    prompts = args.generation_batch_size // args.num_generations
+    if isinstance(train, Dataset) and len(train) < prompts:
+        raise InputError(
+            f"One generation takes {prompts} prompts, but the training set has {len(train)}, so no step would run. "
+            "Add problems, or lower the batch size."
+        )
+
+
+def _check_row(row: Mapping[str, Any] | None, args: OPPOConfig, grades_answers: bool) -> None:
+    if row is None:
+        raise InputError("A dataset is empty. Check the rows that load_problems reported as dropped.")
+    if "image" in row or "images" in row:
+        raise InputError(
+            "The dataset has an image column, and the oracle scores text alone. Remove it to train on text."
+        )
+    hinted = args.credit != "outcome"
+    if hinted:
+        check_template(args.oracle_template, row)
+        add_hint(row.get("prompt") or "", args.oracle_template)
+    if grades_answers or (hinted and names_answer(args.oracle_template)):
+        read_answers([row], args.answer_column)
+
+
+def read_answers(rows: Sequence[Mapping[str, Any]], chosen: str | None) -> list[str | None]:
+    """Each row's answer, from the column that the user chose or else the one that looks like it."""
+    column = find_column(rows[0], [chosen]) if chosen else find_answer_column(rows[0])
+    if column is None:
+        missing = f"no column {chosen!r}" if chosen else "no column that looks like the answer"
+        raise InputError(f"The dataset has {missing}. Set answer_column to one of: {', '.join(rows[0])}.")
+    return [read_answer(row, column) for row in rows]
+
+
+def plain_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    return {**row, "prompt": plain_text(row["prompt"])}
+
+
+def as_plain_text(dataset: Any) -> Any:
+    """The dataset for a model with no chat template, on which TRL would fail at the first chat prompt."""
+    if isinstance(next(iter(dataset)).get("prompt", ""), str):
+        return dataset
+    return dataset.map(lambda row: {"prompt": plain_text(row["prompt"])})
