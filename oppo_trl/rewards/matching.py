@@ -55,8 +55,10 @@ def _equal(answer: str, gold: str) -> bool:
     if letter := _GOLD_LETTER.fullmatch(plain_gold):
         return _chosen_letter(plain_answer) == letter[1]
     number, gold_number = _number(plain_answer), _number(plain_gold)
+    if gold_number is None and plain_answer.replace(", ", ",") == plain_gold.replace(", ", ","):
+        return True  # Beside the list `153, 370`, the answer `153,370` is not one number.
     if number is not None and gold_number is not None:
-        return abs(number - gold_number) <= _TOLERANCE * min(1, abs(gold_number))
+        return abs(number - gold_number) <= _TOLERANCE * min(Decimal(1), abs(gold_number))
     if gold_number is not None and _names_several_numbers(plain_answer):
         return False
     if _is_word(gold, plain_gold):  # As algebra, "on" would equal "no".

@@ -39,6 +39,7 @@ EQUAL = [
     (r"\{2, 1\}", r"\{1,2\}"),
     (r"1\le x\le2", "[1,2]"),
     (r"\begin{pmatrix} 1/2 \\ 2 \end{pmatrix}", r"\begin{pmatrix} \frac12 \\ 2 \end{pmatrix}"),
+    ("153,370", "153, 370"),
     ("ba", "ab"),
     ("evelyn", r"\text{Evelyn}"),
     ("none", "None"),
@@ -63,6 +64,7 @@ DIFFERENT = [
     # Several answers at once.
     ("5, 6", "5"),
     ("6, 5", "5"),
+    ("1, 234", "1,234"),
     (r"5 \text{ or } 6", "5"),
     (r"5 \text{ or six}", "5"),
     (r"5 \text{, 6}", "5"),
