@@ -24,7 +24,7 @@ def _json_object(text: str) -> dict[str, Any]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="oppo-trl eval", description="Measure pass@k, with 95% intervals.")
     for option in fields(EvalOptions):
-        kind = (get_args(option.type) or [option.type])[0]
+        kind: Any = (get_args(option.type) or [option.type])[0]
         text = option.metadata["help"]
         if kind is bool:
             parser.add_argument(f"--{option.name}", action="store_true", help=text)

@@ -1,6 +1,7 @@
 """Finds evaluation problems that also occur in a training set, whatever their spacing, case and LaTeX dress."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ class Overlap:
 
 
 def _runs(text: str) -> set[tuple[str, ...]]:
-    words = _WORD.findall(_LAYOUT.sub(" ", text.casefold()))
+    words = _WORD.findall(_LAYOUT.sub(" ", unicodedata.normalize("NFKC", text).casefold()))
     return {tuple(words[start : start + RUN_LENGTH]) for start in range(max(1, len(words) - RUN_LENGTH + 1))}
 
 

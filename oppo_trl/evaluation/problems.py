@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -40,7 +41,7 @@ def digest(values: Iterable[Any]) -> str:
 
 
 def text_id(text: str) -> str:
-    return digest(text.split())
+    return digest(unicodedata.normalize("NFC", text).split())
 
 
 def question_text(prompt: list[Message], instruction: str | None = None) -> str:

@@ -61,7 +61,7 @@ def _accuracy_by_length(responses: list[list[Response]], verdicts: list[list[str
             [
                 verdict == "correct"
                 for response, verdict in zip(*group, strict=True)
-                if low <= response.num_tokens <= high
+                if low <= (response.num_tokens or 0) <= high
             ]
             for group in zip(responses, verdicts, strict=True)
         ]

@@ -97,6 +97,11 @@ def test_rows_find_their_problems_in_a_dataset(grade, dataset, names):
     assert tallies(grade(rows, dataset_name=dataset)) == [(0, 1), (1, 1)]
 
 
+def test_accents_match_however_they_are_encoded(grade):
+    rows = [{"problem": text, "answer": 7, "completion": RIGHT} for text in ("Caf\u00e9?", "Cafe\u0301?")]
+    assert tallies(grade(rows)) == [(2, 2)]
+
+
 def test_every_problem_of_a_dataset_needs_a_completion(grade, dataset):
     rows = [{"problem_id": 10, "completion": RIGHT}]
     with pytest.raises(SystemExit, match="no completion for 1 of 2"):
