@@ -18,7 +18,7 @@ class Script:
     """One problem for each list of G rewards, with responses of unequal length."""
 
     def __init__(self, *rewards, chat=True, tool_output=False, truncated=()):
-        self.rewards, self.tool_output = rewards, tool_output
+        self.rewards, self.tool_output, self.sampled = rewards, tool_output, 0
         texts = [f"Problem {p}:{' what?' * (p % 3 * 2)}" for p in range(len(rewards))]
         system = {"role": "system", "content": "Be brief."}
         self.prompts = [[system, {"role": "user", "content": text}] for text in texts] if chat else texts
@@ -40,6 +40,7 @@ class Script:
         return [int(not (self.tool_output and t % 4 in (1, 2))) for t in range(len(response))]
 
     def rollout(self, prompts, trainer):
+        self.sampled += len(prompts)
         first = trainer.accelerator.process_index * len(prompts)
         places = [(self.prompts.index(prompt), (first + i) % G) for i, prompt in enumerate(prompts)]
         responses = [self.responses[p][i] for p, i in places]

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+# The prompts that `make bench` times: a copy of DeepScaleR beside the checkout if there is one, or else the Hub's.
+BENCH_DATA ?= $(or $(wildcard ../shared/data/deepscaler_10k.jsonl),agentica-org/DeepScaleR-Preview-Dataset)
+
+.PHONY: install demo test test-fast test-vllm lint bench bench-learning
+
+install: .venv/.installed
+
+demo: .venv/.installed
+	$(BIN)/oppo-trl demo --train_script examples/train_oppo.py $(ARGS)
+
+test: .venv/.installed-dev
+	$(BIN)/pytest $(ARGS)
+
+test-fast: .venv/.installed-dev
+	$(BIN)/pytest -m "not slow" $(ARGS)
+
+test-vllm:
+	PYTHON=$(PYTHON) bash tests/vllm/install.sh
+	.venv-vllm/bin/pytest tests/vllm $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.installed
+	$(BIN)/python -m benchmarks.speed --dataset_name "$(BENCH_DATA)" $(ARGS)
+
+bench-learning: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.learning $(ARGS)
+
+.venv/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
