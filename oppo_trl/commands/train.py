@@ -76,7 +76,6 @@ def _train_and_save(trainer: OPPOTrainer, checkpoint: Path | None) -> None:
     trainer.save_model(_internal_call=True)  # without the upload that a plain call makes
     trainer.accelerator.print(f"The model is in {trainer.args.output_dir}.")
     trainer.end()
-    trainer._wait_for_uploads()
 
 
 def _model_files(model: ModelConfig, args: OPPOConfig) -> ModelFiles:
@@ -125,7 +124,8 @@ def _is_finished(args: OPPOConfig, settings: Settings) -> bool:
     if saved is None or not saved["finished"]:
         return False
     if _is_this_command(saved, args, settings):
-        return True
+        # With a file gone, the model is saved again from the last checkpoint.
+        return broadcast_object_list([all(Path(args.output_dir, name).exists() for name in saved["model_files"])])[0]
     if _named_checkpoint(args):
         return False
     raise InputError(

@@ -291,6 +291,7 @@ class CheckpointMixin(_Trainer):
 
         def publish() -> None:
             if run.partial_model.exists():
+                (run.partial_model / "README.md").unlink(missing_ok=True)  # peft's card would replace ours
                 self._model_files = list_files(run.partial_model)
                 self.state.save_to_json(str(run.partial_model / "trainer_state.json"))
                 if not self._owns_saved_model:

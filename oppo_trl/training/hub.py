@@ -179,12 +179,9 @@ class HubMixin(_Trainer):
         self._last_upload = self._uploads.submit(upload, *arguments)
         return self._last_upload
 
-    def _wait_for_uploads(self) -> None:
+    def _finish_current_push(self) -> None:
         if self._last_upload is not None:
             wait([self._last_upload])
-
-    def _finish_current_push(self) -> None:
-        """Do not wait when training ends: the other ranks would wait too, and the final upload queues behind."""
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
         args, checkpoint = self.args, Path(checkpoint_folder)
