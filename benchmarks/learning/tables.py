@@ -1,0 +1,95 @@
+"""The results as Markdown tables."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+from oppo_trl.toy.tasks import TASKS
+
+from .grid import REPORTED_SEEDS
+from .measures import area, cost_to_target, interval
+from .methods import ABLATION_TASK, ABLATIONS, MAIN, METHODS, SMALL_BATCH
+from .store import Record
+
+Cells = dict[tuple[str, str], list[Record]]  # (task, method): its reported runs, in the order of their seeds
+
+
+def finished_cells(runs: Iterable[Record]) -> Cells:
+    cells: Cells = defaultdict(list)
+    for run in sorted(runs, key=lambda run: run["seed"]):
+        if run["seed"] in REPORTED_SEEDS:
+            cells[run["task"], run["method"]].append(run)
+    return {key: found for key, found in cells.items() if len(found) == len(REPORTED_SEEDS)}
+
+
+def tables(cells: Cells, analyses: Sequence[Record]) -> dict[str, str]:
+    return {
+        "gain": _by_task(cells, [name for name in MAIN if name != "grpo"], _gain),
+        "savings": _by_task(cells, ["oppo", "value", "value-teacher"], _savings),
+        "ablations": _in_full(cells, [(ABLATION_TASK, name) for name in ABLATIONS]),
+        "small-batch": _in_full(cells, [(ABLATION_TASK, name) for name in SMALL_BATCH]),
+        "correlation": _analysis(analyses, "{correlation:z.2f}"),
+        "gradient": _analysis(analyses, "{cosine:z.2f} / {noise:.1f}"),
+        "runs": _in_full(cells, [(task, name) for task in TASKS for name in MAIN]),
+    }
+
+
+def _gain(cells: Cells, task: str, method: str) -> str:
+    """The gain in area over the baseline, paired by seed; bold where the interval leaves out 0."""
+    if method == METHODS[method].baseline or not (pairs := _pairs(cells, task, method)):
+        return ""
+    mean, half = interval([100 * (area(run) - area(baseline)) for run, baseline in pairs])
+    text = f"{mean:+z.1f} ± {half:.1f}"
+    return f"**{text}**" if abs(mean) > half else text
+
+
+def _savings(cells: Cells, task: str, method: str) -> str:
+    """Rollouts and seconds to the target, as multiples of the baseline's."""
+    if not (pairs := _pairs(cells, task, method)):
+        return ""
+    if any(math.isinf(cost_to_target(run, "rollouts")) for pair in pairs for run in pair):
+        return "missed"
+    totals = [[sum(cost_to_target(run, unit) for run in side) for side in zip(*pairs, strict=True)] for unit in _UNITS]
+    return " / ".join(f"{own / baseline:.2f}" for own, baseline in totals)
+
+
+_UNITS = {"rollouts": ",.0f", "seconds": ".1f"}
+
+
+def _pairs(cells: Cells, task: str, method: str) -> list[tuple[Record, Record]]:
+    return list(zip(cells.get((task, method), []), cells.get((task, METHODS[method].baseline), []), strict=False))
+
+
+def _by_task(cells: Cells, methods: Sequence[str], entry: Callable[[Cells, str, str], str]) -> str:
+    rows = [[METHODS[name].label, *(entry(cells, task, name) or "not run" for task in TASKS)] for name in methods]
+    return _markdown(["", *TASKS], rows)
+
+
+def _in_full(cells: Cells, keys: Sequence[tuple[str, str]]) -> str:
+    rows = []
+    for task, method in filter(cells.__contains__, keys):
+        runs = cells[task, method]
+        scores = [_spread([100 * score(run) for run in runs], ".1f") for score in (lambda run: run["final"], area)]
+        costs = [_spread([cost_to_target(run, unit) for run in runs], style) for unit, style in _UNITS.items()]
+        rate = f"{runs[0]['learning_rate']:g}"
+        rows.append([task, METHODS[method].label, rate, *scores, _gain(cells, task, method), *costs])
+    return _markdown(["task", "method", "rate", "final %", "area %", "gain", *_UNITS], rows)
+
+
+def _spread(values: Sequence[float], style: str) -> str:
+    if missed := sum(map(math.isinf, values)):
+        return f"{missed} of {len(values)} missed"
+    mean, half = interval(values)
+    return f"{mean:{style}} ± {half:{style}}"
+
+
+def _analysis(analyses: Sequence[Record], entry: str) -> str:
+    by_task = {record["task"]: record["rules"] for record in analyses}
+    tasks = [task for task in TASKS if task in by_task]
+    rules = by_task[tasks[0]] if tasks else []
+    rows = [[METHODS[rule].label, *(entry.format(**by_task[task][rule]) for task in tasks)] for rule in rules]
+    return _markdown(["", *tasks], rows)
+
+
+def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
