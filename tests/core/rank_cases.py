@@ -34,7 +34,7 @@ CASES = {
     # Each rank shuffles its own rows into optimiser steps, so only the advantages can match one process's.
     "generation over several steps": (
         LOPSIDED,
-        {"gradient_accumulation_steps": 1, "learning_rate": 0.0, "max_steps": 4},
+        {"gradient_accumulation_steps": 1, "learning_rate": 0.0, "max_steps": -1, "num_train_epochs": 1},
     ),
 }
 
