@@ -1,5 +1,7 @@
 """Set-up for real vLLM on a CPU. tests/vllm/install.sh builds the environment; without vLLM these tests skip."""
 
+from functools import partialmethod
+
 import pytest
 import torch
 
@@ -25,10 +27,13 @@ def cpu_vllm():
     with pytest.MonkeyPatch.context() as patch:
         for name, value in ENVIRONMENT.items():
             patch.setenv(name, value)
-        pytest.importorskip("vllm", reason="needs vLLM: run `make test-vllm`")
+        vllm = pytest.importorskip("vllm", reason="needs vLLM: run `make test-vllm`")
         # The CPU back end repacks its weights once they are loaded, and could then take no new ones from the trainer.
         patch.setattr("vllm.model_executor.layers.utils.dispatch_cpu_unquantized_gemm", keep_plain_weights)
-        yield
+        # Left alone, the first engine's cache would take the share of memory that all engines of this process have.
+        patch.setattr(vllm.LLM, "__init__", partialmethod(vllm.LLM.__init__, kv_cache_memory_bytes=2**25))
+        with torch.compiler.set_stance("force_eager"):
+            yield
 
 
 @pytest.fixture(scope="package")
