@@ -75,7 +75,7 @@ def check_oracle(
         continued = rollouts.continue_prefixes(
             groups[: chosen.mc_problems], chosen.mc_segments, chosen.mc_continuations
         )
-        truth = agreement(groups, continued, chosen.prior_alpha)
+        truth = agreement(groups, continued, evidence_clip=chosen.evidence_clip, prior_alpha=chosen.prior_alpha)
     shown = {
         "headline": f"Verdict: {verdict.headline}",
         "reasons": verdict.reasons,

@@ -13,8 +13,8 @@ logger = logging.getLogger(__name__)
 MAIN_CURVES = {
     "reward": "Reward",
     "entropy": "Entropy",
-    "oppo/evidence_clipped": "Evidence clip rate",
-    "clip_ratio/region_mean": "Policy clip rate",
+    "oppo/evidence_clipped": "Evidence clipped",
+    "clip_ratio/region_mean": "Policy ratio clipped",
     "completions/mean_length": "Response length",
 }
 OTHER_PREFIXES = ("oppo/", "rewards/", "eval_reward")

@@ -63,11 +63,14 @@ class Diagnostics:
     concentration: Estimate | None
 
 
-def held_out_log_odds(group: ScoredGroup, response: ScoredResponse, prior_alpha: float | None) -> np.ndarray:
+def held_out_log_odds(
+    group: ScoredGroup, response: ScoredResponse, evidence_clip: float | None, prior_alpha: float | None
+) -> np.ndarray:
     """The (T + 1,) log-odds of V along a response, from a prior that leaves that response out."""
     others = [other.success for other in group.responses if other is not response and other.success is not None]
     prior = 0.5 if prior_alpha is None else (sum(others) + prior_alpha) / (len(others) + 2 * prior_alpha)
-    return logit(prior) + np.concatenate([[0.0], np.cumsum(response.evidence)])
+    bound = evidence_clip or np.inf
+    return logit(prior) + np.concatenate([[0.0], np.clip(response.evidence, -bound, bound).cumsum()])
 
 
 def diagnose(groups: Sequence[ScoredGroup], *, evidence_clip: float | None, prior_alpha: float | None) -> Diagnostics:
@@ -77,17 +80,15 @@ def diagnose(groups: Sequence[ScoredGroup], *, evidence_clip: float | None, prio
         raise InputError("No response got a reward, so there is nothing to judge the oracle by. Check the answers.")
     responses = [response for _, response in graded]
     outcomes = _Outcomes(np.array([p for p, _ in graded]), np.array([r.success for r in responses], float))
-    paths = [held_out_log_odds(groups[p], response, prior_alpha) for p, response in graded]
+    paths = [held_out_log_odds(groups[p], response, evidence_clip, prior_alpha) for p, response in graded]
     prior = np.array([path[0] for path in paths])  # (N,)
     cuts = {name: [len(r.token_ids) * quarters // 4 for r in responses] for name, quarters in POSITIONS.items()}
     log_odds = {name: np.array([path[t] for path, t in zip(paths, cuts[name], strict=True)]) for name in POSITIONS}
-    drift = _drift(responses)
+    drift = _drift(paths)
     draws = {name: outcomes.score(log_odds[name], prior, drift[cuts[name]]) for name in POSITIONS}
 
     mean = outcomes.bootstrap.mean
     lengths = np.array([sum(r.mask) for r in responses], float)
-    # The evidence is already clipped, in float32: a clipped token stands at the bound but for rounding.
-    bound = np.inf if evidence_clip is None else evidence_clip * (1 - 1e-6)
     halfway = np.array([r.values[len(r.token_ids) // 2] for r in responses])
     concentration = np.array([_concentration(r) for r in responses])
 
@@ -105,9 +106,9 @@ def diagnose(groups: Sequence[ScoredGroup], *, evidence_clip: float | None, prio
         calibration={
             name: _calibration(expit(at), outcomes.right) for name, at in ({"prior": prior} | log_odds).items()
         },
-        mean_evidence=per_token([sum(r.evidence) for r in responses]),
+        mean_evidence=per_token([path[-1] - path[0] for path in paths]),
         residual=estimate(mean(np.abs([r.values[-1] for r in responses] - outcomes.right))),
-        clipped=per_token([sum(abs(e) >= bound for e in r.evidence) for r in responses]),
+        clipped=per_token([sum(abs(e) > (evidence_clip or np.inf) for e in r.evidence) for r in responses]),
         saturated=estimate(mean(np.minimum(halfway, 1 - halfway) < SATURATED)),
         concentration=estimate(mean(concentration, concentration > 0)),
     )
@@ -148,12 +149,12 @@ class _Outcomes:
         return wins
 
 
-def _drift(responses: Sequence[ScoredResponse]) -> np.ndarray:
+def _drift(paths: Sequence[np.ndarray]) -> np.ndarray:
     """For each t, the evidence of t tokens that each had the average evidence of their position."""
-    totals, counts = np.zeros((2, max(len(response.evidence) for response in responses)))
-    for response in responses:
-        totals[: len(response.evidence)] += response.evidence
-        counts[: len(response.evidence)] += 1
+    totals, counts = np.zeros((2, max(map(len, paths)) - 1))
+    for evidence in map(np.diff, paths):
+        totals[: len(evidence)] += evidence
+        counts[: len(evidence)] += 1
     return np.concatenate([[0.0], np.cumsum(totals / counts)])
 
 

@@ -41,7 +41,11 @@ def cut_points(length: int, segments: int) -> list[int]:
 
 
 def agreement(
-    groups: Sequence[ScoredGroup], continued: Sequence[Continued], prior_alpha: float | None
+    groups: Sequence[ScoredGroup],
+    continued: Sequence[Continued],
+    *,
+    evidence_clip: float | None,
+    prior_alpha: float | None,
 ) -> Agreement | None:
     """Compare values and their steps with the truth. None if no response was long enough to cut."""
     prefixes, steps = [], []
@@ -50,7 +54,7 @@ def agreement(
         response = group.responses[0]
         # Two outcomes are the fewest from which the noise can be estimated.
         known = {cut: found for cut, found in zip(one.cuts, one.successes, strict=True) if len(found) > 1}
-        path = expit(held_out_log_odds(group, response, prior_alpha))  # (T + 1,)
+        path = expit(held_out_log_odds(group, response, evidence_clip, prior_alpha))  # (T + 1,)
         prefixes += [
             (one.problem, path[cut], path[0], np.mean(found), np.var(found, ddof=1) / len(found))
             for cut, found in known.items()

@@ -25,7 +25,7 @@ Record = dict[str, Any]
 
 @dataclass
 class ScoredResponse:
-    """One response of T tokens. `values` has T + 1 entries: the prior, then the value after each token."""
+    """One response of T tokens. `evidence` is unclipped. `values` has the prior, then the value after each token."""
 
     token_ids: list[int]
     mask: list[bool]

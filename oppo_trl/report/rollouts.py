@@ -123,7 +123,7 @@ class Rollouts:
             ScoredResponse(
                 token_ids=response,
                 mask=[reward is not None] * len(response),
-                evidence=credit.evidence[i, : len(response)].tolist(),
+                evidence=evidence[i].tolist() if reward is not None else [0.0] * len(response),
                 values=credit.values[i, : len(response) + 1].tolist(),
                 advantages=credit.advantages[i, : len(response)].tolist(),
                 reward=reward,

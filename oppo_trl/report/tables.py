@@ -40,7 +40,7 @@ def _credit(found: Diagnostics) -> Table:
         "The credit that training would get",
         ["measure", "mean"],
         [
-            ["evidence for a token", interval(found.mean_evidence, ".3g")],
+            ["evidence for a token, after clipping", interval(found.mean_evidence, ".3g")],
             ["tokens clipped", interval(found.clipped, ".1%")],
             [f"responses saturated at T/2 (V within {SATURATED} of 0 or 1)", interval(found.saturated, ".1%")],
             ["telescoping residual, |final V - outcome|", interval(found.residual)],

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from ..evaluation.statistics import Estimate
-from .diagnostics import POSITIONS, Diagnostics
+from .diagnostics import Diagnostics
 
 INFORMATIVE, NO_BETTER, MISLEADING = "informative", "no better than the prior", "misleading"
+LATE = {"3T/4": ", but only in the second half", "T": ", but only at the end"}
 
 MIN_MIXED_PROBLEMS = 10  # with fewer, resampled intervals are far too narrow
 NEGLIGIBLE = 0.01  # a skill below this is no gain
@@ -21,8 +22,7 @@ class Verdict:
 
     @property
     def headline(self) -> str:
-        late = {"3T/4": ", but only in the second half", "T": ", but only at the end"}
-        return self.label + late.get(self.informative_from or "", "") + ("" if self.conclusive else " (inconclusive)")
+        return self.label + LATE.get(self.informative_from or "", "") + ("" if self.conclusive else " (inconclusive)")
 
 
 def judge(found: Diagnostics) -> Verdict:
@@ -30,8 +30,8 @@ def judge(found: Diagnostics) -> Verdict:
     skill, balanced, ranking = found.overall.skill, found.overall.balanced_skill, found.overall.within_auc
     if found.mixed_problems < MIN_MIXED_PROBLEMS or not (skill and balanced and ranking):
         reason = (
-            f"Only {found.mixed_problems} of {found.problems} problems got both right and wrong responses, and a "
-            f"verdict needs {MIN_MIXED_PROBLEMS}. Training learns from no other problems either. Raise num_problems or "
+            f"{found.mixed_problems} of {found.problems} problems got both right and wrong responses, and a verdict "
+            f"needs {MIN_MIXED_PROBLEMS}. Training, too, learns only from such problems. Raise num_problems or "
             f"num_generations, or choose problems that the model solves about half the time (now {found.accuracy:.0%})."
         )
         return Verdict(NO_BETTER, False, None, [reason])
@@ -42,13 +42,10 @@ def judge(found: Diagnostics) -> Verdict:
     )
     ranks = ranking.low > 0.5
     if min(skill.high, balanced.high) < -MATERIAL:
-        return Verdict(MISLEADING, True, None, [measured, _why_misleading(ranking)])
+        bet = ["Plain skill is above 0 because, where most responses share an outcome, betting on it always pays."]
+        return Verdict(MISLEADING, True, None, [measured, _why_misleading(ranking), *(bet if skill.value > 0 else [])])
     if min(skill.low, balanced.low) > NEGLIGIBLE:
-        gains = [
-            name for name, at in found.positions.items() if at.balanced_skill and at.balanced_skill.low > NEGLIGIBLE
-        ]
-        start = gains[0] if gains else list(POSITIONS)[-1]
-        return Verdict(INFORMATIVE, True, start, [measured, _how_early(start)])
+        return _informative(found, measured)
 
     conclusive = min(skill.high, balanced.high) < MATERIAL and min(skill.low, balanced.low) > -2 * MATERIAL
     if ranks:
@@ -58,11 +55,22 @@ def judge(found: Diagnostics) -> Verdict:
         )
     else:
         advice = (
-            "The evidence is not shown to favour right responses, so expect no gain over GRPO. Check that the model "
-            "reads the hint: try another oracle_template, a fuller hint such as {solution}, or a teacher."
+            "The evidence is not shown to favour right responses, so it adds nothing to the reward. Check that the "
+            "model reads the hint: try another oracle_template, a fuller hint such as {solution}, or a teacher."
         )
     doubt = [] if conclusive else ["The intervals leave room for a material gain or loss: raise num_problems."]
     return Verdict(NO_BETTER, conclusive, None, [measured, advice, *doubt])
+
+
+def _informative(found: Diagnostics, measured: str) -> Verdict:
+    skills = {name: at.balanced_skill for name, at in found.positions.items() if at.balanced_skill}
+    start = next((name for name, skill in skills.items() if skill.low > NEGLIGIBLE), "T")
+    earlier = list(skills.values())[: list(skills).index(start)]
+    # An early gain that does not show may be absent, or only too small for these few problems.
+    if start in LATE and any(skill.high > MATERIAL for skill in earlier):
+        doubt = "The intervals leave room for an earlier gain: raise num_problems."
+        return Verdict(INFORMATIVE, False, start, [measured, _how_early(start), doubt])
+    return Verdict(INFORMATIVE, True, start, [measured, _how_early(start)])
 
 
 def _how_early(start: str) -> str:

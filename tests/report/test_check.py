@@ -117,7 +117,7 @@ def test_a_teachers_evidence_stands_at_the_right_tokens_of_a_chat():
         return [1.0, 0.2, None]
 
     settings = SampleSettings(
-        num_generations=3, max_completion_length=6, temperature=0.7, oracle_template="{solution}", evidence_clip=None
+        num_generations=3, max_completion_length=6, temperature=0.7, oracle_template="{solution}", evidence_clip=0.1
     )
     (group,) = Rollouts((tiny_model(), tokenizer), [problem], settings, (teacher, tokenizer), reward).groups()
 
@@ -130,7 +130,8 @@ def test_a_teachers_evidence_stands_at_the_right_tokens_of_a_chat():
     for response in group.responses[:2]:
         expected = log_probs("Why?\nBecause.", response.token_ids) - log_probs("Why?", response.token_ids)
         assert response.evidence == pytest.approx(expected.tolist(), abs=1e-4)
-        assert response.values[0] == 0.5
+        log_odds = torch.cat([torch.zeros(1), expected.clamp(-0.1, 0.1)]).cumsum(0)
+        assert response.values == pytest.approx(log_odds.sigmoid().tolist(), abs=1e-4)
     assert not any(group.responses[2].advantages)
 
 

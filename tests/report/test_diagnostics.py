@@ -50,7 +50,9 @@ def measure(groups, prior_alpha=1.0):
 
 def test_every_figure_of_a_small_group_by_hand():
     ln3 = math.log(3)
-    found = measure([group(scored([0, ln3, 0, 0], True), scored([-3, -3, 3, 3], False), scored([1.0] * 4, None))])
+    wrong = scored([-3, -3, 3, 3], False)
+    wrong.evidence = [-9, -3, 4, 3]  # before clipping
+    found = measure([group(scored([0, ln3, 0, 0], True), wrong, scored([1.0] * 4, None))])
     # Leaving itself out, the right response starts from 1/3 and the wrong one from 2/3.
     assert (found.responses, found.mixed_problems, found.accuracy) == (2, 1, 0.5)
     assert found.prior.brier.value == pytest.approx(4 / 9)
@@ -66,7 +68,7 @@ def test_every_figure_of_a_small_group_by_hand():
         pytest.approx((1 / 3, 1, 1)),
     ]
     assert found.residual.value == pytest.approx((0.25 + 0.5) / 2)
-    assert (found.clipped.value, found.saturated.value) == (0.5, 0.5)
+    assert (found.clipped.value, found.saturated.value) == (0.25, 0.5)
     assert found.mean_evidence.value == pytest.approx(ln3 / 8)
     assert found.concentration.value == pytest.approx((1 + (0.5 - 0.04743) / (2 * (0.5 - 0.00247))) / 2, abs=1e-4)
 
@@ -149,6 +151,16 @@ def test_too_few_mixed_groups_are_inconclusive(groups):
     assert "num_problems" in verdict.reasons[0]
 
 
+def test_an_early_gain_is_not_ruled_out_on_thin_data():
+    def one(early):
+        return group(scored([early, 0, 0, 9], True), scored([-early, 0, 0, -9], False))
+
+    assert judge(measure([one(0)] * 12)).headline == "informative, but only at the end"
+    assert (
+        judge(measure([one(0.5)] * 8 + [one(-0.5)] * 4)).headline == "informative, but only at the end (inconclusive)"
+    )
+
+
 def test_no_reward_at_all_is_refused():
     with pytest.raises(InputError, match="No response got a reward"):
         measure([group(scored([1.0], None))])
@@ -167,7 +179,7 @@ def test_monte_carlo_noise_is_not_charged_to_an_exact_oracle():
         first = math.log(middle / (1 - middle))
         groups.append(group(scored([first, (30 if right else -30) - first], right)))
         continued.append(Continued(problem, [0, 1], [list(rng.random(4) < truth) for truth in (0.5, middle)]))
-    found = agreement(groups, continued, None)
+    found = agreement(groups, continued, evidence_clip=None, prior_alpha=None)
     assert found.prefixes == 1500
     assert found.error.value < 0.05  # the noise alone would make it 0.2
     assert found.prior_error.value == pytest.approx(0.3, abs=0.02)

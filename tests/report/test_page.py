@@ -8,6 +8,7 @@ from oppo_trl.report.records import CreditLog, step_files
 from .samples import TOKENIZER, group, said, save_state
 
 expect = pytest.importorskip("playwright.sync_api").expect
+expect.set_options(timeout=30_000)  # for busy machines
 pytestmark = pytest.mark.slow
 
 MARKUP = '</script><script>alert(1)</script><!--<script><img src=x onerror=alert(2)> &amp; "$data" \\u003c \u2028'
@@ -108,6 +109,10 @@ def test_long_responses_are_shaded_only_near_the_screen_and_the_curve_finds_a_to
     first, last = tab.locator(".response").first, tab.locator(".response").last
     expect(first.locator(".tokens span")).to_have_count(8192)
     assert last.locator(".tokens span").count() == 0
+    tab.keyboard.press("End")
+    expect(tab.locator("#keys")).to_be_in_viewport()
+    expect(last.locator(".tokens span")).to_have_count(8192)
+    expect(last.locator(".p5")).not_to_be_in_viewport()
     curve = last.locator("svg")
     curve.hover(position={"x": curve.bounding_box()["width"] - 1, "y": 20})
     assert tip_rows(tab)[0][0] == "8192"

@@ -55,7 +55,7 @@ const pointerX = (event) => event.clientX - event.currentTarget.getBoundingClien
 function gridLines(ticks, y, left, right) {
   return ticks.flatMap((tick) => [
     shape("path", { class: "grid", d: `M${left} ${y(tick)}H${right}` }),
-    label(format(tick), left - 4, y(tick) + 3, "end"),
+    label(format(tick), left - 7, y(tick) + 3, "end"),
   ]);
 }
 
@@ -77,7 +77,7 @@ function trainingCurve({ title, steps, values }, onPick) {
   }
 
   const svg = chart(`${title}, from ${format(values[0])} to ${format(values.at(-1))}`, (width, height) => {
-    const left = 8 + 6.5 * Math.max(...range.map((tick) => format(tick).length));
+    const left = 9 + 6.5 * Math.max(...range.map((tick) => format(tick).length));
     bottom = height - 16;
     [x, y] = [linear([first, last], [left, width - 4]), linear(range, [bottom, 8])];
     point(current);
@@ -85,14 +85,15 @@ function trainingCurve({ title, steps, values }, onPick) {
       ...gridLines([...new Set(range)], y, left, width - 4),
       label(`step ${first}`, left, height - 3, "start"),
       label(last, width - 4, height - 3, "end"),
-      shape("path", { class: "up", d: polyline(steps.map((step, i) => [x(step), y(values[i])])) }),
+      shape("path", { class: "curve", d: polyline(steps.map((step, i) => [x(step), y(values[i])])) }),
       cursor,
       dot,
     ];
   });
-  svg.onpointermove = (event) => point(nearest(steps, x.invert(pointerX(event))));
+  svg.onpointermove = (event) => x && point(nearest(steps, x.invert(pointerX(event))));
   svg.onclick = () => onPick(steps[current]);
-  const node = element("figure", { tabindex: 0 }, element("figcaption", {}, element("b", {}, title), reading), svg);
+  const caption = element("figcaption", {}, element("b", { title }, title), reading);
+  const node = element("figure", { tabindex: 0 }, caption, svg);
   node.onpointerleave = node.onblur = () => point(marked);
   node.onkeydown = (event) => {
     const move = { ArrowLeft: -1, ArrowRight: 1 }[event.key];

@@ -3,7 +3,7 @@
 const MEANINGS = {
   advantages: "Advantage: training makes blue tokens more likely and orange ones less.",
   steps: "Value step: how far a token moved the estimated chance of success, V.",
-  evidence: "Evidence: how much likelier the hint makes a token (log ratio, clipped).",
+  evidence: "Evidence: how much likelier the hint makes a token (log ratio, before clipping).",
 };
 
 const report = JSON.parse(byId("report").textContent);
@@ -74,8 +74,11 @@ function showGroup() {
   showLegend(scale);
   byId("responses").replaceChildren(...views.map((view) => view.node));
   nearScreen = new IntersectionObserver(
-    (entries) => views.filter(({ node }) => entries.some((e) => e.target === node && e.isIntersecting)).forEach((view) => view.shade()),
-    { rootMargin: "200px" },
+    (entries) => {
+      const near = entries.filter((entry) => entry.isIntersecting).map((entry) => entry.target);
+      views.filter((view) => near.includes(view.node)).forEach((view) => view.shade());
+    },
+    { rootMargin: "100px" },
   );
   views.forEach((view) => nearScreen.observe(view.node));
   curves.forEach((curve) => curve.mark(step));

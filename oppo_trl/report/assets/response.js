@@ -1,7 +1,7 @@
 // One response: its shaded tokens, its value curve, and the numbers of the token that is pointed at.
 
 const LEVELS = 5;
-const LONG_RESPONSE = 400; // tokens
+const [SHORT_RESPONSE, LONG_RESPONSE] = [48, 400]; // tokens
 
 // Credit is heavy-tailed, so shades follow its square root: a linear scale would leave all but a few tokens blank.
 function shadeClass(number, scale) {
@@ -42,24 +42,28 @@ class ResponseView {
     const course = `value ${format(values[0], 2)} \u2192 ${format(values.at(-1), 2)}`;
     this.curve = chart(course, (width, height) => this.drawCurve(width, height));
     const facts = [`reward ${format(reward)}`, `${tokens.length} tokens`, course];
+    this.scored = response.mask.some(Boolean);
+    if (!this.scored) facts.push("not scored");
+    const size = tokens.length > LONG_RESPONSE ? "long" : tokens.length < SHORT_RESPONSE ? "short" : "";
     this.node = element(
       "article",
-      { class: tokens.length > LONG_RESPONSE ? "response long" : "response" },
+      { class: `response ${size}` },
       element("header", {}, `#${position}`, outcomeBadge(success), ...facts.map((fact) => element("span", {}, fact))),
       this.text,
       this.curve,
     );
+    if (size !== "long") this.shade();
     if (tokens.length) this.listen();
   }
 
-  // Thousands of spans are slow to lay out, so a response stays plain text until it nears the screen.
+  // Thousands of spans are slow to lay out, so a long response stays plain text until it nears the screen.
   shade() {
     if (this.spans) return;
     const fragment = document.createDocumentFragment();
     this.spans = this.cells.map(({ start, text }, i) => {
       const span = fragment.appendChild(document.createElement("span"));
       span.textContent = text;
-      span.className = this.response.mask[start] ? shadeClass(this.strengths[i], this.scale) : "masked";
+      span.className = this.scored && !this.response.mask[start] ? "masked" : shadeClass(this.strengths[i], this.scale);
       if (!text || /^[\r\n]/.test(text)) span.classList.add(text ? "break" : "blank");
       span.cell = i;
       return span;
@@ -95,6 +99,7 @@ class ResponseView {
   listen() {
     this.text.onpointermove = ({ target }) => target.cell !== undefined && this.point(target.cell);
     this.curve.onpointermove = (event) => {
+      if (!this.x) return; // not drawn yet
       const token = this.x.invert(pointerX(event));
       const cell = this.cells.findIndex(({ end }) => end > token);
       this.point(cell < 0 ? this.cells.length - 1 : cell, true);
@@ -153,10 +158,14 @@ class ResponseView {
     const [tip, token] = [byId("tip"), this.spans[this.current].getBoundingClientRect()];
     const box = this.text.getBoundingClientRect();
     const [above, below] = [token.top, token.bottom].map((edge) => clamp(edge, box.top, box.bottom));
-    const fits = below + tip.offsetHeight + 8 < innerHeight;
-    const room = document.documentElement.clientWidth - tip.offsetWidth - 4;
-    tip.style.left = `${clamp(token.left, 4, room)}px`;
-    tip.style.top = `${fits ? below + 6 : above - tip.offsetHeight - 6}px`;
+    let [left, top] = [token.left, below + 6];
+    if (top + tip.offsetHeight > innerHeight) top = above - tip.offsetHeight - 6;
+    // Beside a one-line response there is room that hides no other text.
+    const beside = this.spans.at(-1).getBoundingClientRect().right + 160;
+    const oneLine = this.spans[0].offsetTop === this.spans.at(-1).offsetTop;
+    if (oneLine && beside + tip.offsetWidth < box.right) [left, top] = [beside, box.top - 26];
+    tip.style.left = `${clamp(left, 4, document.documentElement.clientWidth - tip.offsetWidth - 4)}px`;
+    tip.style.top = `${clamp(top, 4, innerHeight - tip.offsetHeight - 4)}px`;
   }
 
   release() {
