@@ -16,7 +16,7 @@ from .critic import ValueCredit
 from .oracle.evidence import Oracle
 from .oracle.hints import names_answer
 from .oracle.scoring import Scorer
-from .oracle.teacher import load_tokenizer, prepare_teacher, shards_weights
+from .oracle.teacher import load_tokenizer, prepare_teacher, shards_weights, teacher_tokenizer
 from .prompts import Prompt, plain_text
 from .rewards import answer_reward, answer_reward_for
 from .rules import CreditRule, PaperCredit
@@ -73,9 +73,8 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         if args.credit == "outcome":
             teacher = None
         if teacher is not None and teacher_processing_class is None:
-            teacher_processing_class = load_tokenizer(
-                teacher, args.teacher_model_init_kwargs, args.trust_remote_code, "teacher_processing_class"
-            )
+            policy_tokenizer = getattr(processing_class, "tokenizer", processing_class)
+            teacher_processing_class = teacher_tokenizer(teacher, args, policy_tokenizer)
         if train_dataset is not None and not processing_class.chat_template:
             train_dataset = checks.as_plain_text(train_dataset)
 
@@ -143,7 +142,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
             self.reward_processing_classes.append(None)
             self.reward_weights = torch.cat([self.reward_weights, torch.tensor([self.args.length_penalty_factor])])
 
-    def _set_up_oracle(self, teacher: Any, teacher_tokenizer: Any) -> None:
+    def _set_up_oracle(self, teacher: Any, teacher_processing_class: Any) -> None:
         args = self.args
         scorer = Scorer(
             self.model.config.get_text_config(),
@@ -161,8 +160,9 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         kwargs = self.chat_template_kwargs | {"tools": self.tools or None}
         self.teacher_model = None
         if teacher is None:
-            kwargs["chat_template"] = self.chat_template or self.processing_class.chat_template
-            kwargs["chat_template"] = None if isinstance(kwargs["chat_template"], dict) else kwargs["chat_template"]
+            # TRL swaps the template when tools need it, and a processor may have one that its tokenizer lacks.
+            from_processor = self.processing_class.chat_template if not self._tokenizer.chat_template else None
+            kwargs["chat_template"] = self.chat_template or from_processor
             self._oracle = oracle(self.model, self._tokenizer, template_kwargs=kwargs, scorer=scorer)
             return
         if args.teacher_chat_template_kwargs is not None:
@@ -170,7 +170,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         self.teacher_model, scorer = prepare_teacher(teacher, args, self.accelerator)
         self._oracle = oracle(
             self.teacher_model,
-            getattr(teacher_tokenizer, "tokenizer", teacher_tokenizer),
+            getattr(teacher_processing_class, "tokenizer", teacher_processing_class),
             policy_tokenizer=self._tokenizer,
             stop_ids=self.eos_token_ids,
             template_kwargs=kwargs,

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+MAX_PADDING = 512  # embedding rows beyond the tokenizer's, which models add to reach a round number
+
 
 def load_tokenizer(model: Any, init_kwargs: Any, trust_remote_code: bool, argument: str) -> Any:
     """The tokenizer that was saved with a model. `argument` names the trainer argument that can stand in for it."""
@@ -45,6 +47,19 @@ def load_tokenizer(model: Any, init_kwargs: Any, trust_remote_code: bool, argume
     if len(tokenizer) <= len(tokenizer.get_added_vocab()):
         raise InputError(f"{name!r} holds no tokenizer files. Pass `{argument}`.")
     return tokenizer
+
+
+def teacher_tokenizer(teacher: Any, args: "OPPOConfig", policy_tokenizer: Any) -> Any:
+    """The teacher's own tokenizer, or the policy's for a teacher built in memory with embeddings that fit it."""
+    if not isinstance(teacher, str) and not get_config_model_id(teacher.config):
+        spare_rows = teacher.config.get_text_config().vocab_size - len(policy_tokenizer)
+        if 0 <= spare_rows <= MAX_PADDING:
+            logger.warning(
+                "The teacher was built in memory and names no tokenizer, so it is taken to share the policy's. "
+                "If it does not, its scores are meaningless: pass `teacher_processing_class`."
+            )
+            return policy_tokenizer
+    return load_tokenizer(teacher, args.teacher_model_init_kwargs, args.trust_remote_code, "teacher_processing_class")
 
 
 def prepare_teacher(teacher: Any, args: "OPPOConfig", accelerator: Accelerator) -> tuple[Any, Scorer]:

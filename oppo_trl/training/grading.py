@@ -14,7 +14,7 @@ from .checks import read_answers
 
 
 def with_answer_column(reward: Callable[..., Any], chosen: str | None) -> Callable[..., Any]:
-    """`reward`, given its `answer` argument from whichever column holds it. Other rewards see the columns as they are."""
+    """`reward`, given its `answer` from whichever column holds it. Other rewards see the columns as they are."""
 
     @wraps(reward)
     def wrapped(completions: list[Any], **kwargs: Any) -> Any:

@@ -106,6 +106,12 @@ def test_a_short_context_is_counted(tmp_path):
 
 def test_a_teacher_with_no_tokenizer_is_refused(tmp_path):
     tiny_model().save_pretrained(tmp_path / "bare")
-    for teacher in (tiny_model(), str(tmp_path / "bare")):
+    for teacher in (tiny_model(vocab_size=200), tiny_model(vocab_size=2000), str(tmp_path / "bare")):
         with pytest.raises(ValueError, match="teacher_processing_class"):
             build(tmp_path, SCRIPT, trainer_kwargs={"teacher_model": teacher})
+
+
+def test_a_teacher_built_in_memory_borrows_the_policys_tokenizer_aloud(tmp_path, caplog):
+    trainer = build(tmp_path, SCRIPT, trainer_kwargs={"teacher_model": tiny_model(seed=1)})
+    assert_evidence(trainer, reference.evidence(tiny_model(seed=1), TOKENIZER, PROMPT, "The answer is 3.", RESPONSE))
+    assert "taken to share the policy's" in caplog.text

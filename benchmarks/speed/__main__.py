@@ -1,0 +1,172 @@
+"""Run the suites, append one line per step to the results file, and print the tables. A rerun resumes."""
+
+import argparse
+import json
+import statistics
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from datasets import Dataset
+from transformers import AutoModelForCausalLM, AutoTokenizer, Qwen3Config
+
+from oppo_trl import load_problems, token_credit
+from oppo_trl.oracle import Oracle
+
+from .contender import Case, Contender, now, peak_bytes
+from .workload import Workload, save_model
+
+VERSION = 1
+Line = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Suite:
+    cases: dict[str, Case]
+    rounds: int = 3
+    groups: int = 4
+    length_factor: float = 1
+    measure: str = "time"  # "time", "time with generation" or "memory"
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+SELF = {"self, 100% mixed": Case("self", 1.0), "self, 50% mixed": Case("self")}
+TEACHER = {"teacher, 50% mixed": Case("teacher")}
+QUARTER = {f"{oracle}, 25% mixed": Case(oracle, 0.25) for oracle in ("self", "teacher")}
+MAIN = SELF | {"teacher, 100% mixed": Case("teacher", 1.0)} | TEACHER | QUARTER
+SAVINGS = ("skip_uniform_groups", "pack_sequences", "reuse_policy_scores")
+SUITES = {
+    "main": Suite(MAIN, rounds=5, measure="time with generation"),
+    "memory": Suite(MAIN | {"TRL's SDPO": Case("sdpo")}, rounds=1, measure="memory"),
+    "savings": Suite(
+        {"self, 50% mixed": Case("self")}
+        | {f"without {name}": Case("self", settings={name: False}) for name in SAVINGS}
+        | {"without all three": Case("self", settings=dict.fromkeys(SAVINGS, False))}
+        | {"on a logged step": Case("self", settings={"logging_steps": 1}), "TRL's SDPO": Case("sdpo")}
+    ),
+    "no checkpointing": Suite(SELF | TEACHER, settings={"activation_checkpointing": False}),
+    "long responses": Suite(SELF | TEACHER, groups=2, length_factor=10),
+    "large batch": Suite(SELF, rounds=2, groups=40),
+}
+
+
+def run_suite(
+    suite: Suite, rounds: list[int], model: str, problems: Dataset, length: int, folder: str
+) -> Iterator[Line]:
+    """One line for each round, in which every trainer takes one step on the same rollouts."""
+    tokenizer, length = AutoTokenizer.from_pretrained(model), round(length * suite.length_factor)
+    warm_up = Workload.draw(problems, tokenizer, suite.groups, 8, seed=-1)
+    warm_up.prompt_ids = [ids[-8:] for ids in warm_up.prompt_ids]
+    contenders = {
+        name: Contender(case, model, warm_up, folder, max_completion_length=length, **suite.settings)
+        for name, case in ({"GRPO": Case("grpo", 1.0)} | suite.cases).items()
+    }
+    for contender in contenders.values():  # builds the optimiser's state
+        contender.step(warm_up)
+    for number in rounds:
+        workload = Workload.draw(problems, tokenizer, suite.groups, length, seed=number)
+        names, steps = list(contenders), {}
+        for name in names[number % len(names) :] + names[: number % len(names)]:  # each takes a turn at going first
+            if suite.measure == "memory":
+                steps[name] = contenders[name].memory(workload)
+            else:
+                steps[name] = contenders[name].step(workload, generate=suite.measure == "time with generation")
+        sizes = {
+            "prompt_tokens": sum(map(len, workload.prompt_ids)),
+            "response_tokens": sum(map(len, workload.responses)),
+        }
+        yield {"round": number, **sizes, "steps": steps}
+
+
+def run_limits(model: str) -> Line:
+    """`token_credit` on 256 × 8,192 tokens, and the oracle's memory with a 152,000-token vocabulary."""
+    device = torch.accelerator.current_accelerator() or torch.device("cpu")
+    evidence, rewards = torch.randn(256, 8192, device=device), torch.arange(256, device=device) % 2
+    seconds = []
+    for _ in range(5):
+        start = now()
+        token_credit(evidence, torch.ones_like(evidence), rewards, 8)
+        seconds.append(now() - start)
+    tokenizer = AutoTokenizer.from_pretrained(model)
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "num_attention_heads": 1, "num_key_value_heads": 1}
+    config = Qwen3Config(vocab_size=max(152_000, len(tokenizer)), num_hidden_layers=1, **sizes)
+    oracle = Oracle(AutoModelForCausalLM.from_config(config).to(device), tokenizer)
+    return {
+        "token_credit_seconds": statistics.median(seconds),
+        "scoring_peak_bytes": peak_bytes(lambda: oracle.evidence(["1 + 1?"], ["2"], [[5] * 8192])),
+        "full_logits_bytes": 8192 * config.vocab_size * 4,
+    }
+
+
+def table(name: str, lines: list[Line]) -> str:
+    """Each case over GRPO: the median of the rounds' ratios, and their range."""
+    columns = {
+        "whole step": lambda step: step["generation_seconds"] and step["seconds"],
+        "without generation": lambda step: step["seconds"] - step["generation_seconds"],
+        "tokens forwarded": lambda step: step["tokens_trained"] + step["tokens_scored"],
+    }
+    if SUITES[name].measure == "memory":
+        columns = {"peak memory": lambda step: step["peak_bytes"]}
+    columns = {title: read for title, read in columns.items() if read(lines[0]["steps"]["GRPO"])}
+    rows = [[f"{name}, {len(lines)} rounds", *columns], ["---"] * (len(columns) + 1)]
+    rows.append(["GRPO (s, tokens or bytes)"])
+    rows[-1] += [
+        f"{statistics.median(read(line['steps']['GRPO']) for line in lines):,.1f}" for read in columns.values()
+    ]
+    for case in SUITES[name].cases:
+        rows.append([case])
+        for read in columns.values():
+            ratios = [read(line["steps"][case]) / read(line["steps"]["GRPO"]) for line in lines]
+            rows[-1].append(f"{statistics.median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})")
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dataset_name", default="agentica-org/DeepScaleR-Preview-Dataset", help="a Hub id or a file")
+    parser.add_argument("--model_name_or_path", help="default: a random Qwen3 of 9M parameters")
+    parser.add_argument("--max_completion_length", type=int, default=256)
+    parser.add_argument("--suites", nargs="+", choices=[*SUITES, "limits"], default=[*SUITES, "limits"])
+    parser.add_argument("--results", type=Path, default=Path("runs/speed.jsonl"))
+    args = parser.parse_args()
+
+    device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{torch.get_num_threads()} CPU threads"
+    setup = {
+        "version": VERSION,
+        "device": device,
+        "model": args.model_name_or_path,
+        "length": args.max_completion_length,
+    }
+    setup["data"] = Path(args.dataset_name).name
+    args.results.parent.mkdir(parents=True, exist_ok=True)
+    args.results.touch()
+    lines = [json.loads(line) for line in args.results.read_text().splitlines()]
+    if any(line[key] != value for line in lines for key, value in setup.items()):
+        parser.error(f"{args.results} holds results of another set-up than {setup}. Name another file with --results.")
+
+    def record(line: Line) -> None:
+        lines.append(setup | line)
+        with args.results.open("a") as file:
+            file.write(json.dumps(lines[-1]) + "\n")
+
+    with tempfile.TemporaryDirectory() as folder:
+        problems = load_problems(args.dataset_name)
+        model = args.model_name_or_path or save_model(Path(folder) / "model", problems)
+        for name in args.suites:
+            done = sum(line["suite"] == name for line in lines)
+            if name == "limits" and not done:
+                record({"suite": name, **run_limits(model)})
+            elif name != "limits" and (rounds := list(range(done, SUITES[name].rounds))):
+                for line in run_suite(
+                    SUITES[name], rounds, model, problems, args.max_completion_length, f"{folder}/out"
+                ):
+                    record({"suite": name, **line})
+            found = [line for line in lines if line["suite"] == name]
+            print(json.dumps(found[0], indent=1) if name == "limits" else table(name, found), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
