@@ -54,6 +54,9 @@ def load_datasets(inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> tuple[
     if evaluates and not has_set:
         raise InputError("Evaluation needs problems. Give --eval_dataset_name, or --dataset_test_split for a Hub set.")
 
+    # This copy only counts tokens, and would warn of indexing errors for the very prompts that are dropped here.
+    model.tokenizer.model_max_length = sys.maxsize
+
     def load(name: Any, config: str | None, split: str | None) -> Dataset:
         problems = load_problems(
             name,

@@ -270,7 +270,7 @@ class CheckpointMixin(_Trainer):
         folder = Path(output_dir or run.path)
         if self._staging:
             # A resume needs no gathered copy, so a checkpoint gets one only if it is configured or will be uploaded.
-            if self.args.push_to_hub:
+            if self.args.push_to_hub and self.args.hub_strategy != "end":
                 self._write_model(folder)
             else:
                 super().save_model(str(folder), _internal_call=True)
