@@ -48,7 +48,7 @@ def peak_bytes(work: Callable[[], Any]) -> int:
 class Contender(TrainerCallback):
     def __init__(self, case: Case, model: str, workload: Workload, output_dir: str, **shared: Any) -> None:
         self.case, self.workload, self.generate = case, workload, False
-        settings = {
+        settings: dict[str, Any] = {
             "num_generations": GROUP,
             "per_device_train_batch_size": GROUP,
             "gradient_accumulation_steps": len(workload.problems),
