@@ -1,4 +1,4 @@
-# Two CPU processes, to try a distributed run with no GPU. Give the script --use_cpu.
+# Two CPU processes, to try a distributed run with no GPU.
 # MULTI_GPU is what makes accelerate start the ranks: MULTI_CPU leaves that to mpirun.
 distributed_type: MULTI_GPU
 num_processes: 2

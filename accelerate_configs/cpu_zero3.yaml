@@ -1,5 +1,5 @@
 # ZeRO-3 on two CPU processes, to try a sharded run with no GPU.
-# Set DS_ACCELERATOR=cpu, and give the script --ddp_backend gloo but not --use_cpu, which turns DeepSpeed off.
+# Set DS_ACCELERATOR=cpu. Do not give the script --use_cpu, which turns DeepSpeed off.
 distributed_type: DEEPSPEED
 num_processes: 2
 main_process_ip: 127.0.0.1

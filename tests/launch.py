@@ -34,7 +34,7 @@ def kill_tree(process):
 def started(config_name, script, *args, output, launcher_args=(), env=None):
     """The running launcher, which writes to the open file `output`. Leaving the block kills whatever is left of it.
 
-    Under DeepSpeed the script must set `ddp_backend="gloo"` and leave `use_cpu` off.
+    Under DeepSpeed the script must leave `use_cpu` off.
     """
     config = ROOT / "accelerate_configs" / f"{config_name.removesuffix('.yaml')}.yaml"
     kind = yaml.safe_load(config.read_text())["distributed_type"]
