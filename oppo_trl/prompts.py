@@ -37,3 +37,13 @@ def encode_prompts(tokenizer: Any, prompts: Sequence[Prompt], **template_kwargs:
         repeated = i > 0 and prompt == prompts[i - 1]
         encoded.append(encoded[-1] if repeated else encode_prompt(tokenizer, prompt, **template_kwargs))
     return encoded
+
+
+def context_length(config: Any) -> int | None:
+    """The most tokens that prompt and response may have together; None if the model states no limit."""
+    text_config = config.get_text_config()
+    stated = getattr(text_config, "max_position_embeddings", None)
+    rope = getattr(text_config, "rope_parameters", None) or {}
+    if stated and rope.get("rope_type") == "yarn":  # YaRN is switched on without raising the stated length
+        return max(stated, int((rope.get("factor") or 1) * rope.get("original_max_position_embeddings", stated)))
+    return stated

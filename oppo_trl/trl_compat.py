@@ -1,11 +1,13 @@
 """Everything we use of TRL beyond its public interface. tests/test_trl_compat.py fails when any of it changes."""
 
+from trl.chat_template_utils import get_chat_template_end_of_turn_token_id
 from trl.models.utils import prepare_deepspeed, prepare_fsdp
 from trl.trainer.utils import add_fused_lm_head, create_model_from_path, get_config_model_id, pad
 
 __all__ = [
     "add_fused_lm_head",
     "create_model_from_path",
+    "get_chat_template_end_of_turn_token_id",
     "get_config_model_id",
     "pad",
     "prepare_deepspeed",

@@ -9,6 +9,7 @@ from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 from transformers.utils import cached_file, find_adapter_config_file
 
 from ..errors import InputError
+from ..prompts import context_length
 
 
 def stop_token_ids(tokenizer: Any, generation_config: Any) -> list[int]:
@@ -16,20 +17,10 @@ def stop_token_ids(tokenizer: Any, generation_config: Any) -> list[int]:
     declared = generation_config.eos_token_id
     stops = [tokenizer.eos_token_id, *(declared if isinstance(declared, list | tuple) else [declared])]
     if tokenizer.chat_template:
-        from trl.chat_template_utils import get_chat_template_end_of_turn_token_id
+        from ..trl_compat import get_chat_template_end_of_turn_token_id
 
         stops.append(get_chat_template_end_of_turn_token_id(tokenizer))
     return sorted({token for token in stops if token is not None})
-
-
-def context_length(config: Any) -> int | None:
-    """The most tokens that prompt and response may have together; None if the model states no limit."""
-    text_config = config.get_text_config()
-    stated = getattr(text_config, "max_position_embeddings", None)
-    rope = getattr(text_config, "rope_parameters", None) or {}
-    if stated and rope.get("rope_type") == "yarn":  # YaRN is switched on without raising the stated length
-        return max(stated, int((rope.get("factor") or 1) * rope.get("original_max_position_embeddings", stated)))
-    return stated
 
 
 class ModelFiles:

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from accelerate.utils import gather_object
 from torch import Tensor
 
+from ..prompts import context_length
 from .packing import IGNORED, PackedRow, Pair, length_buckets, round_up
 
 # What a rank runs when it has nothing to score but must keep step with the others.
@@ -36,9 +38,9 @@ class Scorer:
     pad_to_multiple_of: int | None = None
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
 
-    @property
+    @cached_property
     def max_length(self) -> int | None:
-        return getattr(self.config, "max_position_embeddings", None)
+        return context_length(self.config)
 
     def run(self, model: Any, pairs: Sequence[Pair], min_width: int = 0) -> list[Scores]:
         """One pass over `pairs`, with gradients if they are enabled."""
