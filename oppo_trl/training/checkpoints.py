@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from accelerate.utils import gather_object, is_peft_model
 from torch.utils.data import IterableDataset
 from transformers import TrainerCallback
+from transformers.integrations.deepspeed import is_deepspeed_zero3_enabled
 
 from ..errors import InputError
 from ..report.records import FOLDER as CREDIT_RECORDS
@@ -186,6 +187,8 @@ class CheckpointMixin(_Trainer):
             run.set_aside([*names, CREDIT_RECORDS] if names and not own else names)
 
         change_folder(self.args, set_aside)
+        if own:
+            self._rotate(run)  # the kill may have come before it
 
     def _run_epoch(self, **loop: Any) -> None:
         if self.state.global_step >= self.state.max_steps:
@@ -249,8 +252,11 @@ class CheckpointMixin(_Trainer):
         self._check_every_rank_saved(checkpoint)
         if self.args.push_to_hub:
             self._push_from_checkpoint(str(checkpoint))
-        # Only now that every node has the new checkpoint may an old one go.
-        keep = [checkpoint, self.state.best_model_checkpoint or checkpoint]
+        self._rotate(run)  # only now that every node has the new checkpoint may an old one go
+
+    def _rotate(self, run: RunFolder) -> None:
+        current = run.checkpoint(self.state.global_step)
+        keep = [current, self.state.best_model_checkpoint or current]
         change_folder(self.args, lambda: run.rotate(self.args.save_total_limit, keep))
 
     def _check_every_rank_saved(self, checkpoint: Path) -> None:
@@ -310,8 +316,22 @@ class CheckpointMixin(_Trainer):
         engine = self.deepspeed
         if engine is not None and engine.zero_optimization_stage() == 3:
             weights = engine._zero3_consolidated_16bit_state_dict(exclude_frozen_parameters=is_peft_model(self.model))
-            self._save(str(folder), state_dict=weights)
         elif self.is_fsdp_enabled:
-            self._save(str(folder), state_dict=self.accelerator.get_state_dict(self.model))
+            weights = self.accelerator.get_state_dict(self.model)
         else:
             super().save_model(str(folder), _internal_call=True)
+            return
+        if self.is_world_process_zero():  # the only process that the shards are gathered on
+            self._save(str(folder), state_dict=weights)
+
+    def _save(self, output_dir: str | None = None, state_dict: dict[str, Any] | None = None) -> None:
+        sharded = is_deepspeed_zero3_enabled() or self.is_fsdp_enabled or self.is_distributed_loading_by_transformers
+        if sharded or not self.args.save_on_each_node:
+            super()._save(output_dir, state_dict)
+            return
+        # `save_pretrained` writes on rank 0 alone, which would leave the other nodes no weights to resume from.
+        self.model.should_save_on_this_rank = lambda is_main_process: is_main_process
+        try:
+            super()._save(output_dir, state_dict)
+        finally:
+            del self.model.should_save_on_this_rank

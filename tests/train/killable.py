@@ -1,8 +1,8 @@
 """Run `oppo-trl train` several times for the price of one import, with a real SIGKILL at a chosen file operation.
 
 The argument is a JSON list of {"argv": [...], "kill": [event, pattern] or absent}. The process dies just before the
-first audit event of that name whose path matches. Alone, it forks for each run and prints the exit codes; as a
-rank, it makes the runs one after the other.
+first audit event of that name whose path matches. Alone, it forks for each run after the first and prints
+their exit codes; as a rank, it makes the runs one after the other.
 """
 
 import json
@@ -44,4 +44,5 @@ if __name__ == "__main__":
             train.OPPOTrainer.end = end if job is jobs[-1] else lambda self: None  # later runs need the process group
             run(**job)
     else:
-        print(f"\n{json.dumps([run_in_child(job) for job in jobs])}")
+        run(**jobs[0])  # here, so that the children inherit what it imports
+        print(f"\n{json.dumps([run_in_child(job) for job in jobs[1:]])}")

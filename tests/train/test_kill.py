@@ -22,6 +22,7 @@ KILLS = {
     "first save": ["open", r"checkpoint-2/trainer_state\.json"],
     "before the seal": ["os.rename", r"checkpoint-4/\.oppo_state"],
     "after the seal": ["os.rename", r"\.partial/checkpoint-4$"],
+    "before the last rotation": ["os.rename", r"rotation/checkpoint-4$"],
     "rotation": ["os.remove", r"^optimizer\.pt$"],
     "final save": ["open", r"\.partial/model/tokenizer_config"],
     "final move": ["os.rename", r"\.partial/model/tokenizer\.json"],
@@ -53,7 +54,7 @@ def test_one_process(sources, tmp_path):
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
 
     assert done.returncode == 0, done.stderr[-3000:]
-    assert json.loads(done.stdout.splitlines()[-1]) == [0, *[-signal.SIGKILL, 0] * len(KILLS)], done.stderr[-3000:]
+    assert json.loads(done.stdout.splitlines()[-1]) == [-signal.SIGKILL, 0] * len(KILLS), done.stderr[-3000:]
     assert not same(saved_weights(tmp_path / "unbroken"), saved_weights(sources["model_name_or_path"]))
     for name in KILLS:
         assert_same_run(tmp_path / name, tmp_path / "unbroken")
@@ -64,7 +65,7 @@ def test_two_ranks_with_a_teacher_resume_and_publish(config, sources, tmp_path, 
     teacher = save_tiny(tmp_path / "teacher", "gpt2", seed=1)
 
     def argv(name, **options):
-        options |= {"per_device_train_batch_size": 4, "ddp_backend": "gloo", "teacher_model_name_or_path": teacher}
+        options |= {"per_device_train_batch_size": 4, "teacher_model_name_or_path": teacher}
         return flags(**sources, **RUN, **options, save_total_limit=1, output_dir=tmp_path / name)
 
     # One rank dies while the checkpoint of step 5 is half written, so the resume starts inside the second epoch.
