@@ -48,7 +48,7 @@ class TrackRecord:
         """The share of the way to 1 that V has gone half-way through correct responses, less any rise in wrong ones.
 
         It is judged half-way because any oracle can recognise the final answer, which says nothing of the steps.
-        The 1 in each denominator keeps a response or two from earning trust.
+        The 1 in each denominator keeps a response or two from earning trust, and lets it lapse when none is mixed.
         """
         return self.rise_correct / (self.room_correct + 1) - max(self.rise_wrong, 0) / (self.room_wrong + 1)
 
@@ -92,8 +92,6 @@ class ValueCredit(CreditRule):
     def observe(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> None:
         mask = mask.bool()
         counted = _judged(mask, outcomes) & _has_both(outcomes)  # (B,)
-        if not counted.any():
-            return
         first_half = mask & (2 * mask.cumsum(dim=1) <= mask.sum(dim=1, keepdim=True))
         _, values = self._values(evidence, first_half, outcomes)
         rise, room = values[:, -1] - values[:, 0], 1 - values[:, 0]

@@ -95,6 +95,13 @@ def test_all_wrong_groups_get_credit_only_from_a_trusted_oracle():
     assert not advantages[2:4].any()
 
 
+def test_trust_lapses_when_no_success_is_left_to_test_it_on():
+    rule, outcomes = trusting_rule(), outcomes_of([0] * G)
+    for _ in range(60):
+        rule.observe(torch.randn(G, 4), torch.ones(G, 4), outcomes)
+    assert not rule.live(outcomes).any()
+
+
 USELESS = {
     "silent": lambda evidence, successes: torch.zeros_like(evidence),
     "inverted": lambda evidence, successes: torch.where(evidence > 0, -30.0, evidence.sign() * -math.log(2)),
