@@ -1,6 +1,6 @@
 """One cell of the grid: tune the learning rate on seeds of its own, then run the seeds that are reported."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from statistics import fmean
 
@@ -28,19 +28,28 @@ def tune(score: Callable[[float], float]) -> float:
         at = LEARNING_RATES.index(best)
 
 
+def reported_runs(task: str, name: str, result: Train) -> list[Record]:
+    """The runs that stand for a method on a task. `result` gives any run that tuning or the report asks for."""
+    method = METHODS[name]
+    tuned = method.baseline if method.untuned else name
+    rate = tune(lambda rate: fmean(area(result(task, tuned, rate, seed)) for seed in METHODS[tuned].tuning_seeds))
+    return [result(task, method.untuned or name, rate, seed) for seed in REPORTED_SEEDS]
+
+
+def by_key(runs: Iterable[Record]) -> dict[tuple[str, str, float, int], Record]:
+    return {(run["task"], run["method"], run["learning_rate"], run["seed"]): run for run in runs}
+
+
 def run_cell(path: Path, task: str, method: str, train: Train) -> None:
     """Add to `path` the runs of this cell that it lacks."""
-    done = {(r["learning_rate"], r["seed"]): r for r in store.read(path) if (r["task"], r["method"]) == (task, method)}
+    done = by_key(store.read(path))
 
-    def result(rate: float, seed: int) -> Record:
-        if (rate, seed) not in done:
-            run = done[rate, seed] = train(task, method, rate, seed)
+    def result(task: str, method: str, rate: float, seed: int) -> Record:
+        key = task, method, rate, seed
+        if key not in done:
+            run = done[key] = train(*key)
             store.append(path, run)
-            print(
-                f"{task} {method} rate {rate:g} seed {seed}: area {area(run):.2f} final {run['final']:.2f}", flush=True
-            )
-        return done[rate, seed]
+            print(f"{task} {method} rate {rate:g} seed {seed}: area {area(run):.2f}", flush=True)
+        return done[key]
 
-    best = tune(lambda rate: fmean(area(result(rate, seed)) for seed in METHODS[method].tuning_seeds))
-    for seed in REPORTED_SEEDS:
-        result(best, seed)
+    reported_runs(task, method, result)

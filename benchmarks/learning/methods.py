@@ -19,12 +19,14 @@ class Method:
     prompts: int = 8  # a step
     steps: int = 40
     tuning_seeds: tuple[int, ...] = (100,)
+    untuned: str | None = None  # this is that method again, at the baseline's learning rate
 
 
 MAIN = {
     "grpo": Method("GRPO", {"credit": "outcome"}, tuning_seeds=(100, 101)),
     "oppo": Method("OPPO", tuning_seeds=(100, 101)),
     "value": Method("value", {"credit": "value"}, tuning_seeds=(100, 101)),
+    "value-untuned": Method("value, at GRPO's rate", untuned="value"),
     "oppo-teacher": Method("OPPO, teacher", teacher=True),
     "value-teacher": Method("value, teacher", {"credit": "value"}, teacher=True),
     "dr-grpo": Method("Dr.GRPO", {"credit": "outcome", "variant": "dr_grpo"}),
@@ -58,7 +60,7 @@ METHODS = MAIN | ABLATIONS | SMALL_BATCH
 def cells() -> list[tuple[str, str]]:
     """Every (task, method) of the grid, the most telling first, so that an unfinished grid is of use."""
     tasks = dict.fromkeys([ABLATION_TASK, "chain", "relay", *TASKS])
-    core = [(task, method) for task in tasks for method in ("grpo", "oppo", "value")]
+    core = [(task, method) for task in tasks for method in ("grpo", "oppo", "value", "value-untuned")]
     one_task = [(ABLATION_TASK, method) for method in METHODS]
     rest = [(task, method) for task in tasks for method in MAIN]
     return list(dict.fromkeys(core + one_task + rest))

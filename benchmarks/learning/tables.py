@@ -1,12 +1,13 @@
 """The results as Markdown tables."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import product
 
 from oppo_trl.toy.tasks import TASKS
 
-from .grid import REPORTED_SEEDS
+from .grid import by_key, reported_runs
 from .measures import area, cost_to_target, interval
 from .methods import ABLATION_TASK, ABLATIONS, MAIN, METHODS, SMALL_BATCH
 from .store import Record
@@ -15,17 +16,17 @@ Cells = dict[tuple[str, str], list[Record]]  # (task, method): its reported runs
 
 
 def finished_cells(runs: Iterable[Record]) -> Cells:
-    cells: Cells = defaultdict(list)
-    for run in sorted(runs, key=lambda run: run["seed"]):
-        if run["seed"] in REPORTED_SEEDS:
-            cells[run["task"], run["method"]].append(run)
-    return {key: found for key, found in cells.items() if len(found) == len(REPORTED_SEEDS)}
+    done, cells = by_key(runs), {}
+    for task, method in product(TASKS, METHODS):
+        with suppress(KeyError):  # a run is still to come
+            cells[task, method] = reported_runs(task, method, lambda *key: done[key])
+    return cells
 
 
 def tables(cells: Cells, analyses: Sequence[Record]) -> dict[str, str]:
     return {
         "gain": _by_task(cells, [name for name in MAIN if name != "grpo"], _gain),
-        "savings": _by_task(cells, ["oppo", "value", "value-teacher"], _savings),
+        "savings": _by_task(cells, ["oppo", "value", "value-untuned", "value-teacher"], _savings),
         "ablations": _in_full(cells, [(ABLATION_TASK, name) for name in ABLATIONS]),
         "small-batch": _in_full(cells, [(ABLATION_TASK, name) for name in SMALL_BATCH]),
         "correlation": _analysis(analyses, "{correlation:z.2f}"),
