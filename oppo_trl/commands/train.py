@@ -74,6 +74,7 @@ def _train_and_save(trainer: OPPOTrainer, checkpoint: Path | None) -> None:
         trainer.end()
         raise SystemExit(f"Stopped at step {trainer.state.global_step}. Repeat the command to continue.")
     trainer.save_model(_internal_call=True)  # without the upload that a plain call makes
+    trainer.accelerator.wait_for_everyone()
     trainer.accelerator.print(f"The model is in {trainer.args.output_dir}.")
     trainer.end()
 

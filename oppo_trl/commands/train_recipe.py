@@ -36,7 +36,9 @@ def read_recipe(path: Path) -> dict[str, Any]:
     if not isinstance(recipe, dict):
         raise InputError(f"{path} is not a recipe: it must hold one `option: value` a line.")
     version = recipe.pop("recipe_version", RECIPE_VERSION)
-    if type(version) is not int or not 1 <= version <= RECIPE_VERSION:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} has recipe_version {version!r}. Write `recipe_version: {RECIPE_VERSION}`.")
+    if version > RECIPE_VERSION:
         raise InputError(
             f"{path} has recipe_version {version!r}, and this oppo-trl reads up to {RECIPE_VERSION}. Upgrade oppo-trl."
         )

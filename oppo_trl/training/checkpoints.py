@@ -109,6 +109,7 @@ class CheckpointMixin(_Trainer):
     _run_settings: Settings | None = None
     _staging = False
     _model_files: list[str]
+    _buffered_inputs: list[Any] | None
     # Whether a model in the output folder is this run's own, and so may be replaced.
     _owns_saved_model = False
     # The current epoch, and the optimiser step at which it began.
@@ -271,7 +272,7 @@ class CheckpointMixin(_Trainer):
             )
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        """Save a model that plain transformers loads, gathered from ZeRO-3 or FSDP. Every process must call this."""
+        """Save a model that plain transformers loads. Under ZeRO-3 and FSDP, every process must call this."""
         run = self._run
         folder = Path(output_dir or run.path)
         if self._staging:
@@ -286,29 +287,24 @@ class CheckpointMixin(_Trainer):
             self._save_final_model(run)
         else:
             self._write_model(folder)
-            self.accelerator.wait_for_everyone()
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save")
 
     def _save_final_model(self, run: RunFolder) -> None:
-        def clear() -> None:
+        # No barrier here: DDP scripts often save from the main process alone.
+        if self.args.should_save:
             run.publish()
             shutil.rmtree(run.partial_model, ignore_errors=True)
-
-        def publish() -> None:
-            if run.partial_model.exists():
-                (run.partial_model / "README.md").unlink(missing_ok=True)  # peft's card would replace ours
-                self._model_files = list_files(run.partial_model)
-                self.state.save_to_json(str(run.partial_model / "trainer_state.json"))
-                if not self._owns_saved_model:
-                    run.set_aside(run.saved_model())
-                self.create_model_card()
-                seal(run.partial_model, self._manifest())
-                run.publish()
-
-        change_folder(self.args, clear)
         self._write_model(run.partial_model)
-        change_folder(self.args, publish)
+        if self.args.should_save and run.partial_model.exists():
+            (run.partial_model / "README.md").unlink(missing_ok=True)  # peft's card would replace ours
+            self._model_files = list_files(run.partial_model)
+            self.state.save_to_json(str(run.partial_model / "trainer_state.json"))
+            if not self._owns_saved_model:
+                run.set_aside(run.saved_model())
+            self.create_model_card()
+            seal(run.partial_model, self._manifest())
+            run.publish()
         self._owns_saved_model = True
 
     def _write_model(self, folder: Path) -> None:

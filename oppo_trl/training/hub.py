@@ -158,7 +158,7 @@ class HubMixin(_Trainer):
         private: bool | None = None,
         **card_fields: Any,
     ) -> CommitInfo | Future[CommitInfo] | None:
-        """Save the model, then upload it with its card. Every process must call this; only the first uploads.
+        """Save the model, then upload it with its card. Only the first process uploads.
 
         The others return once the model is saved: waiting for a long upload would trip their collective's time limit.
         """

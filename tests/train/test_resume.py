@@ -4,6 +4,7 @@ import json
 import shutil
 
 import pytest
+from accelerate import PartialState
 from datasets import Dataset, IterableDataset
 from peft import LoraConfig
 from trl import GRPOConfig, GRPOTrainer
@@ -25,11 +26,11 @@ CASES = {
     "stream": ({}, lambda: {"train_dataset": IterableDataset.from_generator(stream)}, [3, 4]),
     "evaluation by epoch": ({"eval_strategy": "epoch"}, lambda: {"eval_dataset": Dataset.from_list(rows(2))}, [3]),
     "reused rollouts": ({"num_iterations": 2}, dict, [2, 6]),
-    # An epoch is three batches of two micro-steps, so its second step has two micro-steps and not four.
+    # An epoch is two batches of three micro-steps, so its second step has one micro-step and not five.
     "short last step": (
-        {"per_device_train_batch_size": 4, "steps_per_generation": 2, "gradient_accumulation_steps": 4},
+        {"per_device_train_batch_size": 4, "steps_per_generation": 3, "gradient_accumulation_steps": 5},
         dict,
-        [2, 3],
+        [2],
     ),
     "lora": ({}, lambda: {"peft_config": LoraConfig(lora_dropout=0.1, target_modules=["q_proj", "v_proj"])}, [4]),
     "value credit": ({"credit": "value"}, dict, [4]),
@@ -102,6 +103,14 @@ def test_saving_an_untrained_model_sets_the_finished_one_aside(run):
     trainer.save_model()
     assert [path.name for path in run.glob("earlier-run-*")] == ["earlier-run-1"]
     assert same(saved_weights(run / "earlier-run-1"), before)
+
+
+def test_saving_waits_for_no_other_process(tmp_path, monkeypatch):
+    trainer = make_trainer(tmp_path)
+    monkeypatch.setattr(PartialState, "wait_for_everyone", lambda self: pytest.fail("A lone rank would hang here."))
+    trainer.save_model()
+    trainer.save_model(str(tmp_path / "copy"))
+    assert same(saved_weights(tmp_path), saved_weights(tmp_path / "copy"))
 
 
 def test_resuming_a_finished_run_changes_nothing(run):

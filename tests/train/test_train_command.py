@@ -66,6 +66,7 @@ def test_none_and_bare_switches(tmp_path):
     ("recipe", "message"),
     [
         ("evidence_clipp: 2", r"evidence_clipp \(did you mean evidence_clip\?\)"),
+        ("recipe_version: one", "Write `recipe_version: 1`"),
         ("recipe_version: 2", "reads up to 1"),
         ("seed: 1\nseed: 2", "line 2: seed is given twice"),
         ("seed: [1", "line 1"),
