@@ -14,7 +14,8 @@ import transformers
 from transformers import GenerationConfig, LogitsProcessorList, TopKLogitsWarper, TopPLogitsWarper
 
 from ..errors import InputError
-from .models import ModelFiles, context_length, stop_token_ids
+from ..prompts import context_length
+from .models import ModelFiles, stop_token_ids
 
 
 @dataclass(frozen=True)

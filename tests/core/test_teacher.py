@@ -106,7 +106,7 @@ def test_a_short_context_is_counted(tmp_path):
 
 def test_a_teacher_with_no_tokenizer_is_refused(tmp_path):
     tiny_model().save_pretrained(tmp_path / "bare")
-    for teacher in (tiny_model(vocab_size=200), tiny_model(vocab_size=2000), str(tmp_path / "bare")):
+    for teacher in (tiny_model(vocab_size=258), tiny_model(vocab_size=2000), str(tmp_path / "bare")):
         with pytest.raises(ValueError, match="teacher_processing_class"):
             build(tmp_path, SCRIPT, trainer_kwargs={"teacher_model": teacher})
 
