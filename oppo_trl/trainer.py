@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributed.tensor import DTensor
 from transformers.integrations.deepspeed import is_deepspeed_zero3_enabled
 from trl import GRPOTrainer
 
@@ -148,7 +149,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
             self.model.config.get_text_config(),
             self.accelerator.device,
             pack=self._savings.pack,
-            lockstep=shards_weights(self.accelerator),
+            lockstep=shards_weights(self.accelerator) or any(isinstance(p, DTensor) for p in self.model.parameters()),
             rows_per_pass=args.per_device_train_batch_size,
             pad_to_multiple_of=self.pad_to_multiple_of,
             context=self.accelerator.autocast,

@@ -20,6 +20,10 @@ def check_options(args: Any, teacher_model: Any, model: Any) -> None:
         raise InputError("Both teacher_model and teacher_model_name_or_path are given. Keep one.")
     if teacher_model is model and not isinstance(model, str):
         raise InputError("teacher_model is the policy itself, so it cannot be frozen. Leave it out, or pass a copy.")
+    if args.parallelism_config is not None and args.parallelism_config.tp_enabled:
+        raise InputError(
+            "parallelism_config has tp_size > 1, but each rank trains on rows of its own. Shard with ZeRO-3 or FSDP."
+        )
     if args.credit == "outcome":
         return
     if args.credit == "value":

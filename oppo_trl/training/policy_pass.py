@@ -3,6 +3,7 @@
 The loss still sees every row, so each of TRL's normalisers and gathers stays as it is.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,12 +15,14 @@ from torch.nn.utils.rnn import pad_sequence
 from ..oracle.packing import Pair
 from ..oracle.scoring import FILLER, Scorer
 
+_NOISE = re.compile("drop|jitter")
+
 
 def has_dropout(model: torch.nn.Module) -> bool:
-    """Whether a pass in train mode is random. Attention keeps its rate as a bare number, not as a module."""
+    """Whether a pass in train mode is random. Attention dropout, LayerDrop and router jitter are bare numbers."""
     return any(
         (isinstance(module, torch.nn.Dropout) and module.p > 0)
-        or any("dropout" in name and isinstance(rate, float) and rate > 0 for name, rate in vars(module).items())
+        or any(_NOISE.search(name) and isinstance(rate, float) and rate > 0 for name, rate in vars(module).items())
         for module in model.modules()
     )
 

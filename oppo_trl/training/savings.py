@@ -21,13 +21,15 @@ class Savings:
 def find_savings(trainer: Any, has_teacher: bool) -> Savings:
     args, model = trainer.args, trainer.model
     config = model.config.get_text_config()
-    random = has_dropout(model)
+    random = has_dropout(model) or bool(args.neftune_noise_alpha)
     # Other rows would draw other dropout masks, and the baseline is to follow GRPOTrainer draw for draw.
     follows_trl = args.credit == "outcome" and random
     # These terms read every token of a micro-batch, whatever its advantage.
     reads_batch = trainer._entropy_bonus_enabled or trainer.aux_loss_enabled or args.top_entropy_quantile < 1
     virtual_tokens = is_peft_model(model) and model.active_peft_config.is_prompt_learning
-    own_layout = args.credit != "outcome" and not trainer.aux_loss_enabled and not virtual_tokens
+    # A router's balance and the size of NEFTune's noise both depend on the shape of the pass.
+    needs_trl_shape = trainer.aux_loss_enabled or bool(args.neftune_noise_alpha) or virtual_tokens
+    own_layout = args.credit != "outcome" and not needs_trl_shape
     return Savings(
         skip_rows=args.skip_uniform_groups and args.beta == 0 and not reads_batch and not follows_trl,
         move_rows=(

@@ -57,3 +57,11 @@ def test_two_ranks_train_as_one_process_does(two_ranks, one_process, name):
         sharded = config == "cpu_zero3" and "device map" not in name
         assert first["teacher weights held"] == alone["teacher weights held"] // (2 if sharded else 1)
         assert "ranks holds a whole copy of the teacher" in output
+
+
+@pytest.mark.parametrize("name", ["group split across ranks", "padded passes, one row each"])
+def test_the_savings_change_no_update_on_two_ranks(two_ranks, name):
+    _, folder, _ = two_ranks
+    fast, plain = (torch.load(folder / f"{case}.0.pt")["weights"] for case in (name, "no savings"))
+    start = dict(tiny_model().named_parameters())
+    assert_same_update(*(torch.cat([(x[key] - start[key]).flatten() for key in start]) for x in (fast, plain)))

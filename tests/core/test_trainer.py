@@ -5,6 +5,7 @@ import statistics
 
 import pytest
 import torch
+from accelerate import ParallelismConfig
 from datasets import Dataset
 from peft import LoraConfig
 from trl import GRPOConfig, GRPOTrainer
@@ -29,10 +30,12 @@ from tests.core.scripted import (
     update,
     weights,
 )
+from tests.core.test_evidence import family_model
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 
 SCRIPT = Script(MIXED, WRONG, ONE_RIGHT, RIGHT)
 SAMPLED = SETTINGS | {"max_steps": 4, "optim": "adamw_torch", "learning_rate": 1e-3, "shuffle_dataset": True}
+SMALL_CACHE = {"num_blocks": 64, "max_batch_tokens": 256}
 PROBLEMS = Script(*[WRONG] * 12).dataset()
 
 
@@ -79,8 +82,9 @@ def test_the_kl_term_covers_the_uniform_groups(tmp_path, family):
     assert_same_update(update(trainer), hand_gradient(SCRIPT, model) + 0.5 * kl)
 
 
-def test_dropout_is_not_evidence(tmp_path):
-    trainer = build(tmp_path, SCRIPT, tiny_model(attention_dropout=0.5), credit_log_steps=1, credit_log_groups=1)
+@pytest.mark.parametrize(("model", "settings"), [({"attention_dropout": 0.5}, {}), ({}, {"neftune_noise_alpha": 50.0})])
+def test_training_noise_is_not_evidence(tmp_path, model, settings):
+    trainer = build(tmp_path, SCRIPT, tiny_model(**model), credit_log_steps=1, credit_log_groups=1, **settings)
     trainer.train()
     records = [json.loads(line) for line in next(tmp_path.glob("credit_records/*.jsonl")).read_text().splitlines()]
     for record, response, expected in zip(
@@ -182,6 +186,7 @@ def test_evaluation_in_the_middle_of_a_generation_changes_nothing(tmp_path):
         ({"use_adaptive_entropy": True, "log_completions": True, "cast_lm_head_to_fp32": True}, {}),
         ({"use_cpu": True, "bf16": True, "model_init_kwargs": {"dtype": "bfloat16"}}, {}),
         ({"variant": "dapo", "credit": "value", "delta": 2.0, "beta": 0.1, "sync_ref_model": True}, {}),
+        ({"use_transformers_continuous_batching": True, "transformers_continuous_batching_config": SMALL_CACHE}, {}),
         ({"model_init_kwargs": {"attn_implementation": "eager"}, "scale_rewards": "batch"}, {}),
     ],
     ids=lambda x: ",".join(x),
@@ -193,8 +198,6 @@ def test_trl_options_train_on_sampled_responses(tmp_path, settings, kwargs):
 
 
 def test_a_mixture_of_experts_keeps_its_auxiliary_loss(tmp_path):
-    from tests.core.test_evidence import family_model
-
     without = update(build(tmp_path / "a", SCRIPT, family_model("qwen3_moe"), router_aux_loss_coef=0.0))
     assert_same_update(without, hand_gradient(SCRIPT, family_model("qwen3_moe")))
     assert_same_update(
@@ -296,6 +299,13 @@ def test_a_rollout_func_with_its_own_prompt_format_adds_no_evidence(tmp_path):
 def test_refusals_come_by_name_before_the_model_loads(tmp_path, settings, words):
     with pytest.raises(ValueError, match=words):
         build(tmp_path, SCRIPT, str(tmp_path / "no model here"), **settings)
+
+
+def test_tensor_parallelism_is_refused(tmp_path):
+    args = OPPOConfig(str(tmp_path))
+    args.parallelism_config = ParallelismConfig(tp_size=2)
+    with pytest.raises(ValueError, match="tp_size"):
+        OPPOTrainer(tiny_model(), lucky, args, PROBLEMS)
 
 
 def test_a_grpo_config_and_an_unknown_success_reward_are_refused(tmp_path):
