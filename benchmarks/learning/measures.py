@@ -28,6 +28,11 @@ def area(run: Record) -> float:
     return float(curve(run).mean())
 
 
+def collapsed(run: Record) -> bool:
+    """Whether the run ends at less than half of the best accuracy that it had reached."""
+    return bool(run["final"] < smoothed(run).max() / 2)
+
+
 def cost_to_target(run: Record, unit: str) -> float:
     """The `rollouts` or `seconds` spent before the step at which the smoothed curve reaches the target, or inf."""
     reached = np.flatnonzero(smoothed(run) >= TARGET)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from oppo_trl.toy.tasks import TASKS
 
-from .measures import TARGET, interval, smoothed
+from .measures import TARGET, smoothed
 from .methods import ABLATION_TASK, METHODS
 from .store import Record
 from .tables import Cells, finished_cells, tables
@@ -57,8 +57,8 @@ def curves(cells: Cells) -> Figure:
 
 
 def _draw(axes: Any, method: str, runs: Sequence[Record]) -> None:
-    mean, half = np.array([interval(step) for step in np.transpose([smoothed(run) for run in runs])]).T
+    low, middle, high = np.quantile([smoothed(run) for run in runs], [0, 0.5, 1], axis=0)
     spent = np.cumsum([0, *runs[0]["rollouts"][:-1]])
     colour = COLOURS[method.split("-")[0]]
-    axes.plot(spent, mean, "--" if METHODS[method].teacher else "-", color=colour, label=METHODS[method].label)
-    axes.fill_between(spent, mean - half, mean + half, color=colour, alpha=0.1, linewidth=0)
+    axes.plot(spent, middle, "--" if METHODS[method].teacher else "-", color=colour, label=METHODS[method].label)
+    axes.fill_between(spent, low, high, color=colour, alpha=0.1, linewidth=0)

@@ -29,9 +29,9 @@ def read(path: Path) -> list[Record]:
 
 
 def append(path: Path, record: Record) -> None:
-    """Add a line by replacing the whole file, so that an interruption never leaves half of one."""
-    lines = [json.dumps(row, separators=(",", ":")) + "\n" for row in (*read(path), {"version": VERSION, **record})]
+    """Add a line in one write, so that processes that work on different tasks can share the file."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(".partial")
-    partial.write_text("".join(lines), encoding="utf-8")
-    partial.replace(path)
+    line = json.dumps({"version": VERSION, **record}, separators=(",", ":")) + "\n"
+    unended = path.exists() and path.read_bytes()[-1:] not in (b"", b"\n")  # as an editor may leave it
+    with path.open("ab", buffering=0) as file:
+        file.write(("\n" * unended + line).encode())

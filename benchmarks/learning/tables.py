@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import product
+from statistics import median
 
 from oppo_trl.toy.tasks import TASKS
 
 from .grid import by_key, reported_runs
-from .measures import area, cost_to_target, interval
+from .measures import area, collapsed, cost_to_target, interval
 from .methods import ABLATION_TASK, ABLATIONS, MAIN, METHODS, SMALL_BATCH
 from .store import Record
 
@@ -36,22 +37,27 @@ def tables(cells: Cells, analyses: Sequence[Record]) -> dict[str, str]:
 
 
 def _gain(cells: Cells, task: str, method: str) -> str:
-    """The gain in area over the baseline, paired by seed; bold where the interval leaves out 0."""
+    """The gain in area over the baseline, paired by seed; bold where the interval leaves out 0.
+
+    Each † is a run of the method that collapsed, and each ‡ one of the baseline.
+    """
     if method == METHODS[method].baseline or not (pairs := _pairs(cells, task, method)):
         return ""
     mean, half = interval([100 * (area(run) - area(baseline)) for run, baseline in pairs])
     text = f"{mean:+z.1f} ± {half:.1f}"
-    return f"**{text}**" if abs(mean) > half else text
+    own, other = (sum(map(collapsed, side)) for side in zip(*pairs, strict=True))
+    return (f"**{text}**" if abs(mean) > half else text) + (f" {'†' * own}{'‡' * other}" if own or other else "")
 
 
 def _savings(cells: Cells, task: str, method: str) -> str:
-    """Rollouts and seconds to the target, as multiples of the baseline's."""
+    """Median rollouts and seconds to the target, as multiples of the baseline's."""
     if not (pairs := _pairs(cells, task, method)):
         return ""
-    if any(math.isinf(cost_to_target(run, "rollouts")) for pair in pairs for run in pair):
-        return "missed"
-    totals = [[sum(cost_to_target(run, unit) for run in side) for side in zip(*pairs, strict=True)] for unit in _UNITS]
-    return " / ".join(f"{own / baseline:.2f}" for own, baseline in totals)
+    sides = list(zip(*pairs, strict=True))
+    medians = [[median(cost_to_target(run, unit) for run in side) for side in sides] for unit in _UNITS]
+    if math.inf in medians[0]:
+        return "missed" if medians[0][0] == math.inf else "baseline missed"
+    return " / ".join(f"{own / baseline:.2f}" for own, baseline in medians)
 
 
 _UNITS = {"rollouts": ",.0f", "seconds": ".1f"}
@@ -79,7 +85,8 @@ def _in_full(cells: Cells, keys: Sequence[tuple[str, str]]) -> str:
 
 def _spread(values: Sequence[float], style: str) -> str:
     if missed := sum(map(math.isinf, values)):
-        return f"{missed} of {len(values)} missed"
+        middle = median(values)
+        return f"{missed} missed" + ("" if math.isinf(middle) else f"; median {middle:{style}}")
     mean, half = interval(values)
     return f"{mean:{style}} ± {half:{style}}"
 
