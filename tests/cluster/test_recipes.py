@@ -87,7 +87,7 @@ def test_one_step(arguments, tiny, tmp_path, monkeypatch):
     policy = tiny / ("phi" if "Phi" in model.model_name_or_path else "qwen")
     argv += ["--model_name_or_path", policy, "--dataset_name", tiny / "problems.jsonl", "--output_dir", tmp_path]
     argv += ["--reward_funcs", "tests.cluster.rewards:alternate", "--instruction", "", "--max_completion_length", 6]
-    argv += ["--max_steps", 1, "--gradient_accumulation_steps", 4, "--credit_log_steps", 1]
+    argv += ["--max_steps", 1, "--gradient_accumulation_steps", 4, "--credit_log_steps", 1, "--logging_steps", 1]
     if args.teacher_model_name_or_path:
         argv += ["--teacher_model_name_or_path", tiny / "teacher"]
     train.main([str(part) for part in argv])

@@ -30,6 +30,7 @@ def test_a_teacher_recipe_with_vllm_on_two_zero3_ranks(vllm_model, tmp_path):
         "learning_rate": 0.03,
         "warmup_steps": 0,
         "max_steps": 3,
+        "logging_steps": 1,
     }
     arguments = [part for name, value in flags.items() for part in (f"--{name}", value)]
     # DeepSpeed would compile its operators anew each time that two environments took turns with one cache.
