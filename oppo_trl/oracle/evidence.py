@@ -130,10 +130,10 @@ class Oracle:
                     alignments, self._score(contexts, translated, [False] * len(responses)), strict=True
                 )
             ]
-        self.warn_of_unscored(found)
+        self._warn_of_unscored(found)
         return found
 
-    def warn_of_unscored(self, found: Sequence[Evidence]) -> None:
+    def _warn_of_unscored(self, found: Sequence[Evidence]) -> None:
         unscored = sum(part.unscored for part in found)
         if unscored and not self._warned:
             self._warned = True

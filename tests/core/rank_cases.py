@@ -7,11 +7,10 @@ from pathlib import Path
 import torch
 from peft import LoraConfig
 
-from tests.core.scripted import MIXED, ONE_RIGHT, RIGHT, WRONG, G, Script, build
+from tests.core.scripted import MIXED, ONE_RIGHT, PLAIN, RIGHT, WRONG, G, Script, build
 
 SPLIT = Script(MIXED, ONE_RIGHT, WRONG)  # six rows a rank: the second group spans both
 LOPSIDED = Script(MIXED, ONE_RIGHT, WRONG, RIGHT)  # the second rank samples only uniform groups
-PLAIN = {"skip_uniform_groups": False, "pack_sequences": False, "reuse_policy_scores": False}
 
 # name: (script, settings). `groups` is the number of prompts in a step, by default all of them.
 CASES = {

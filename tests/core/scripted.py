@@ -57,6 +57,7 @@ def scripted_reward(score, **kwargs):
     return score
 
 
+PLAIN = {"skip_uniform_groups": False, "pack_sequences": False, "reuse_policy_scores": False}
 SETTINGS = {
     "num_generations": G,
     "per_device_train_batch_size": 4,

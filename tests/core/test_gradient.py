@@ -6,6 +6,7 @@ from peft import LoraConfig
 from tests.core.scripted import (
     MIXED,
     ONE_RIGHT,
+    PLAIN,
     RIGHT,
     WRONG,
     Script,
@@ -18,7 +19,6 @@ from tests.core.scripted import (
 from tests.tiny import tiny_model, tiny_tokenizer
 
 SCRIPT = Script(MIXED, WRONG, ONE_RIGHT, RIGHT)
-PLAIN = {"skip_uniform_groups": False, "pack_sequences": False, "reuse_policy_scores": False}
 
 
 def batches(size):
