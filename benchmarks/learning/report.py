@@ -36,10 +36,10 @@ def fill(text: str, found: dict[str, str]) -> str:
 
 
 def curves(cells: Cells) -> Figure:
-    panels = [(task, task, ("grpo", "oppo", "value", "value-teacher")) for task in TASKS]
+    panels = [(task, task, ["grpo", "oppo", "value", "value-teacher"]) for task in TASKS]
     panels += [
-        (f"{ABLATION_TASK}, misleading hint", ABLATION_TASK, ("grpo", "oppo-misled", "value-misled")),
-        (f"{ABLATION_TASK}, 2 prompts a step", ABLATION_TASK, ("grpo-small", "value-small", "value-teacher-small")),
+        (f"{ABLATION_TASK}, misleading hint", ABLATION_TASK, ["grpo", "oppo-misled", "value-misled"]),
+        (f"{ABLATION_TASK}, 2 prompts a step", ABLATION_TASK, ["grpo-small", "value-small", "value-teacher-small"]),
     ]
     figure = Figure(figsize=(11, 8.5), layout="constrained")
     for axes, (title, task, methods) in zip(figure.subplots(3, 3, sharey=True).flat, panels, strict=True):

@@ -24,7 +24,8 @@ class _Decoder:
         for block, cache in zip(self.body.h, self.cache, strict=True):
             qkv = block.attn.c_attn(block.ln_1(x)).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
             cache[..., start:end, :] = qkv[1:]  # (2, B, heads, L, head width)
-            mixed = functional.scaled_dot_product_attention(qkv[0], *cache[..., :end, :], is_causal=start == 0)
+            keys, values = cache[..., :end, :]
+            mixed = functional.scaled_dot_product_attention(qkv[0], keys, values, is_causal=start == 0)
             x = x + block.attn.c_proj(mixed.transpose(1, 2).flatten(2))
             x = x + block.mlp.c_proj(functional.gelu(block.mlp.c_fc(block.ln_2(x))))
         self.seen = end
