@@ -91,6 +91,12 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         self._rollouts_spent = 0
         self._monitor = Monitor(self)
         self.add_callback(self._monitor)
+        if args.credit == "value" and teacher is not None:
+            self._monitor.warn_once(
+                "value with a teacher",
+                "credit='value' is experimental, and with a teacher it has collapsed in our small-model runs "
+                "(docs/results.md). Use it with the self-oracle, or keep checkpoints and watch the reward.",
+            )
         self._ledgers: dict[bool, Ledger] = {}  # by `model.training`: an evaluation can interrupt a generation
         self._placement: Placement | None = None
         self._finished_pass: tuple[Tensor, Tensor, None] | None = None

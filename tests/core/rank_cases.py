@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from peft import LoraConfig
 
+from oppo_trl.critic import TrackRecord
 from tests.core.scripted import MIXED, ONE_RIGHT, PLAIN, RIGHT, WRONG, G, Script, build
 
 SPLIT = Script(MIXED, ONE_RIGHT, WRONG)  # six rows a rank: the second group spans both
@@ -29,7 +30,8 @@ CASES = {
     "teacher": (LOPSIDED, {"teacher": {}}),
     "teacher with a device map": (SPLIT, {"teacher": {"device_map": "cpu"}}),
     "LoRA": (SPLIT, {"lora": True}),
-    "value credit with a teacher": (SPLIT, {"credit": "value", "teacher": {}, "max_steps": 3}),
+    "value credit with a teacher": (LOPSIDED, {"credit": "value", "teacher": {}, "max_steps": 3}),
+    "value credit": (SPLIT, {"credit": "value", "variant": "dr_grpo"}),
     # Each rank shuffles its own rows into optimiser steps, so only the advantages can match one process's.
     "generation over several steps": (
         LOPSIDED,
@@ -64,6 +66,9 @@ def run(folder, name, ranks):
         kwargs["peft_config"] = LoraConfig(r=4, target_modules="all-linear", task_type="CAUSAL_LM")
     trainer = build(folder / f"{ranks} {name}", script, str(folder / "policy"), kwargs, **case)
     assert trainer.accelerator.num_processes == ranks
+    if case.get("credit") == "value":  # a random oracle earns no trust, and the rule would be plain GRPO
+        trainer.credit_rule.record = TrackRecord(100.0, 100.0, 0.0, 100.0, 200.0, 100.0)
+        assert trainer.credit_rule.trust == 1
 
     advantages, compute_loss = {}, trainer.compute_loss
 
