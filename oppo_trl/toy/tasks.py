@@ -102,11 +102,13 @@ TASKS = {
     # Four steps among filler. The two lengths differ in nothing else.
     "sparse-15": Task("sparse", sums=4, terms=2, weak_steps=(2, 3), filler=1),
     "sparse-39": Task("sparse", sums=4, terms=2, weak_steps=(2, 3), filler=7),
-    # Two short running sums. No credit rule was developed on this task.
+    # Two short running sums, so the hint speaks of every third step.
     "relay": Task("relay", sums=2, terms=4, weak_steps=(2, 3)),
+    # Three sums of two steps each. No credit rule was developed on this task.
+    "triples": Task("triples", sums=3, terms=3, weak_steps=(4, 5)),
 }
 # Enough for a model of each family to get 98% of the problems with no weak fact right.
-WARM_UP_STEPS = {"columns": 800, "chain": 2000, "sparse": 1000, "relay": 2000}
+WARM_UP_STEPS = {"columns": 800, "chain": 2000, "sparse": 1000, "relay": 2000, "triples": 2000}
 
 
 def exact_reward(completions: list[str], answer: list[str], **kwargs: Any) -> list[float]:
