@@ -49,7 +49,7 @@ class OPPOConfig(GRPOConfig):
     credit: str = _option(
         "oppo",
         "'oppo' (the paper), 'outcome' (plain GRPO, no oracle pass), 'evidence' (no value tracking) or 'value' "
-        "(experimental: the running value as a critic, trusted as far as it has predicted outcomes).",
+        "(GRPO, plus blame for the tokens that the oracle rules out, as far as it has earned trust).",
     )
     evidence_clip: float | None = _option(3.0, "Bound C on each token's evidence. None: no clipping.")
     prior_alpha: float | None = _option(1.0, "Strength of the Beta prior on a group's success rate. None: V_0 = 1/2.")

@@ -1,12 +1,10 @@
-"""`credit="value"`: GRPO's advantage, less the luck that the oracle can put down to other tokens.
+"""`credit="value"`: GRPO's advantage, plus blame for the tokens of a wrong response that the oracle rules out.
 
-Bayes' rule makes the oracle a critic, V_{t+1} = min(1, V_t exp e_t), with steps δ_t = V_{t+1} − V_t. Then
+By Bayes' rule a token multiplies the chance of success by exp e_t, so it throws away the share 1 − exp e_t. Then
 
-    Â_t = A_seq − trust · gap · (Σ_s δ_s − δ_t),
+    b_t = π(y_t) · max(0, 1 − exp e_t),        Â_t = A_seq − trust · gap · b_t / max(1, Σ_s b_s)²
 
-where `gap` is what a success adds to A_seq, and the sum is centred in its group as the reward is. With a perfect
-oracle the sum cancels the reward and leaves δ_t, the true advantage. Whatever the oracle fails to explain stays
-with every token, as in GRPO, at any distance: there is no λ to decay over a long response.
+in a wrong response, and Â_t = A_seq in any other. docs/value-credit.md gives the reason for each factor.
 """
 
 from dataclasses import asdict, dataclass
@@ -16,13 +14,15 @@ import torch
 from torch import Tensor
 
 from .credit import TokenCredit, clip_evidence, prior_log_odds
+from .errors import InputError
 from .rules import CreditRule, Outcomes
 
 if TYPE_CHECKING:
     from .config import OPPOConfig
 
 MEMORY = 0.9  # the weight that the past keeps at each generation
-NO_TRUST, FULL_TRUST = 0.1, 0.3  # trust rises from 0 to 1 between these two values of foresight
+FULL_TRUST, NO_TRUST = 0.1, 0.5  # trust falls from 1 to 0 between these two values of false blame
+DOUBT = 0.25  # false blame that is always presumed: a response or two earn no trust, and unchecked trust lapses
 
 
 def bayes_values(evidence: Tensor, prior: Tensor) -> Tensor:
@@ -34,30 +34,36 @@ def bayes_values(evidence: Tensor, prior: Tensor) -> Tensor:
 
 @dataclass
 class TrackRecord:
-    """Decaying sums over the responses of mixed groups. A rise is V − V_0 half-way through; the room is 1 − V_0."""
+    """Decaying sums over the groups that hold both a success and a failure."""
 
-    rise_correct: float = 0.0
-    room_correct: float = 0.0
-    rise_wrong: float = 0.0
-    room_wrong: float = 0.0
+    blame_correct: float = 0.0  # anywhere in a response
+    blame_wrong: float = 0.0  # in the first half of a response
+    tokens_correct: float = 0.0
+    tokens_wrong: float = 0.0
+    correct: float = 0.0
+    wrong: float = 0.0
     gaps: float = 0.0
-    responses: float = 0.0
 
     @property
-    def foresight(self) -> float:
-        """The share of the way to 1 that V has gone half-way through correct responses, less any rise in wrong ones.
+    def false_blame(self) -> float:
+        """All blame in correct responses, over the blame in the first half of wrong ones. At most 1.
 
-        It is judged half-way because any oracle can recognise the final answer, which says nothing of the steps.
-        The 1 in each denominator keeps a response or two from earning trust, and lets it lapse when none is mixed.
+        Only early blame counts in the oracle's favour, because any oracle can recognise a wrong final answer.
         """
-        return self.rise_correct / (self.room_correct + 1) - max(self.rise_wrong, 0) / (self.room_wrong + 1)
+        if not (self.blame_wrong and self.correct):
+            return 1.0
+        # For each response or for each token, whichever is harsher, so that a difference in length earns no trust.
+        exposure = max(self.wrong / self.correct, self.tokens_wrong / self.tokens_correct)
+        return min((self.blame_correct + DOUBT) / self.blame_wrong * exposure, 1.0)
 
     @property
     def usual_gap(self) -> float:
-        return self.gaps / self.responses if self.responses else 0.0
+        return self.gaps / (self.correct + self.wrong) if self.gaps else 0.0
 
 
 class ValueCredit(CreditRule):
+    reads_policy = True
+
     def __init__(self, config: "OPPOConfig") -> None:
         self.prior_alpha = config.prior_alpha
         self.record = TrackRecord()
@@ -65,43 +71,38 @@ class ValueCredit(CreditRule):
     @property
     def trust(self) -> float:
         """From 0, which is GRPO exactly, to 1. It rests on earlier generations only."""
-        return min(max((self.record.foresight - NO_TRUST) / (FULL_TRUST - NO_TRUST), 0.0), 1.0)
+        return min(max((NO_TRUST - self.record.false_blame) / (NO_TRUST - FULL_TRUST), 0.0), 1.0)
 
     def live(self, outcomes: Outcomes) -> Tensor:
-        """Mixed groups, and all-wrong ones while the oracle is trusted to tell their good steps from their bad."""
-        any_success = _group_sum(outcomes.successes.nan_to_num(), outcomes.group_size) > 0
-        all_wrong = ~any_success & (outcomes.successes == 0) & (self.trust > 0)
-        return (outcomes.in_mixed_group() | all_wrong) & ~outcomes.rewards.isnan()
+        """Mixed groups, and every wrong response while the oracle is trusted."""
+        blamed = (outcomes.successes == 0) & (self.trust > 0)
+        return (outcomes.in_mixed_group() | blamed) & ~outcomes.rewards.isnan()
 
     def __call__(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> TokenCredit:
-        mask = mask.bool() & ~outcomes.rewards.isnan()[:, None]
-        e, values = self._values(evidence, mask, outcomes)
-        judged = _judged(mask, outcomes)  # (B,)
-        steps = values.diff(dim=1) * judged[:, None]  # (B, T)
-        luck = steps.sum(dim=1)
-        luck = luck - _group_mean(luck, judged, outcomes.group_size)
-        # A response is one of the n that its group's mean is over, so centring leaves (n − 1)/n of its own steps.
-        own_share = 1 - 1 / _group_sum(judged.to(e), outcomes.group_size).clamp(min=1)
-        gap = torch.where(_has_both(outcomes), _gap(outcomes), self.record.usual_gap)
-        weight = self.trust * gap * (judged & self.live(outcomes))
-        correction = weight[:, None] * (own_share[:, None] * steps - luck[:, None])
-        advantages = torch.where(mask, outcomes.advantages[:, None] + correction, 0.0)
+        mask, successes = mask.bool() & ~outcomes.rewards.isnan()[:, None], _successes(outcomes)
+        e = _usable(evidence, mask)
+        blame = _blame(e, outcomes)  # (B, T)
+        # A response fails only once. Blame all along it is more likely a wrong reference answer, and counts for less.
+        share = blame / blame.sum(dim=1, keepdim=True).clamp(min=1).square()
+        penalty = self.trust * self.record.usual_gap * share * (successes == 0)[:, None]
+        advantages = torch.where(mask, outcomes.advantages[:, None] - penalty, 0.0)
+        prior = prior_log_odds(successes.to(e), outcomes.group_size, self.prior_alpha).sigmoid()
         dtype = torch.promote_types(evidence.dtype, torch.float32)
-        return TokenCredit(*(x.to(dtype) for x in (advantages, values, steps, e)))
+        return TokenCredit(*(x.to(dtype) for x in (advantages, bayes_values(e, prior), -blame, e)))
 
     def observe(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> None:
-        mask = mask.bool()
-        counted = _judged(mask, outcomes) & _has_both(outcomes)  # (B,)
-        first_half = mask & (2 * mask.cumsum(dim=1) <= mask.sum(dim=1, keepdim=True))
-        _, values = self._values(evidence, first_half, outcomes)
-        rise, room = values[:, -1] - values[:, 0], 1 - values[:, 0]
-        correct, wrong = counted & (outcomes.successes == 1), counted & (outcomes.successes == 0)
-        new = (rise[correct], room[correct], rise[wrong], room[wrong], _gap(outcomes)[counted], counted)
+        mask, successes, size = mask.bool(), _successes(outcomes), outcomes.group_size
+        blame = _blame(_usable(evidence, mask), outcomes)
+        # Right and wrong responses are compared on the same problems, or the difference could be one of topic.
+        counted = (_group_sum(successes == 1, size) > 0) & (_group_sum(successes == 0, size) > 0) & mask.any(dim=1)
+        first_half = 2 * mask.cumsum(dim=1) <= mask.sum(dim=1, keepdim=True)
+        correct, wrong, gaps = counted & (successes == 1), counted & (successes == 0), _gap(outcomes)[counted]
+        new = (blame[correct], (blame * first_half)[wrong], mask[correct], mask[wrong], correct, wrong, gaps)
         old = asdict(self.record).values()
         self.record = TrackRecord(*(MEMORY * total + x.sum().item() for total, x in zip(old, new, strict=True)))
 
     def metrics(self) -> dict[str, float]:
-        return {"trust": self.trust, "foresight": self.record.foresight}
+        return {"trust": self.trust, "false_blame": self.record.false_blame}
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self.record)
@@ -109,27 +110,23 @@ class ValueCredit(CreditRule):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.record = TrackRecord(**state)
 
-    def _values(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
-        """Usable evidence (B, T) and values (B, T+1). The cap at 1 bounds every step, so nothing is clipped."""
-        dtype = torch.float32 if evidence.device.type == "mps" else torch.float64
-        e = clip_evidence(evidence.detach().to(dtype), mask, None)
-        prior = prior_log_odds(_successes(outcomes).to(dtype), outcomes.group_size, self.prior_alpha).sigmoid()
-        return e, bayes_values(e, prior)
+
+def _usable(evidence: Tensor, mask: Tensor) -> Tensor:
+    """(B, T), 0 where masked or not finite. Blame is bounded whatever the evidence, so nothing is clipped."""
+    dtype = torch.float32 if evidence.device.type == "mps" else torch.float64
+    return clip_evidence(evidence.detach().to(dtype), mask, None)
+
+
+def _blame(evidence: Tensor, outcomes: Outcomes) -> Tensor:
+    """(B, T) in [0, 1]. For a self-oracle it is the probability that the hint takes from the token."""
+    if outcomes.log_probs is None:
+        raise InputError("The value rule weighs blame by the policy's confidence. Give Outcomes its log_probs, (B, T).")
+    confidence = outcomes.log_probs.detach().to(evidence).exp().nan_to_num(0.0).clamp(max=1)
+    return confidence * -evidence.clamp(max=0).expm1()
 
 
 def _successes(outcomes: Outcomes) -> Tensor:
     return outcomes.successes.masked_fill(outcomes.rewards.isnan(), torch.nan)
-
-
-def _judged(mask: Tensor, outcomes: Outcomes) -> Tensor:
-    """(B,) bool: the response has tokens to train on, and is known to be right or wrong."""
-    return mask.any(dim=1) & ~_successes(outcomes).isnan()
-
-
-def _has_both(outcomes: Outcomes) -> Tensor:
-    """(B,) bool: the row's group holds a success and a failure."""
-    successes, size = _successes(outcomes), outcomes.group_size
-    return (_group_sum(successes == 1, size) > 0) & (_group_sum(successes == 0, size) > 0)
 
 
 def _gap(outcomes: Outcomes) -> Tensor:

@@ -19,6 +19,7 @@ class Outcomes:
     successes: Tensor  # (B,): 1, 0, or NaN where the success reward gave None
     advantages: Tensor  # (B,): TRL's advantage for the whole response
     group_size: int
+    log_probs: Tensor | None = None  # (B, T): the policy's own, for a rule that sets `reads_policy`
 
     def in_mixed_group(self) -> Tensor:
         """(B,) bool: the row's group holds different rewards."""
@@ -28,6 +29,8 @@ class Outcomes:
 
 class CreditRule:
     """A way to turn evidence into advantages. A new rule needs only `__call__`."""
+
+    reads_policy = False  # whether `__call__` and `observe` need `Outcomes.log_probs`
 
     def live(self, outcomes: Outcomes) -> Tensor:
         """(B,) bool: the rows that may get credit. No other row is scored by the oracle."""

@@ -16,7 +16,8 @@ from .config import OPPOConfig
 from .critic import ValueCredit
 from .oracle.evidence import Oracle
 from .oracle.hints import names_answer
-from .oracle.scoring import Scorer
+from .oracle.packing import Pair
+from .oracle.scoring import Scorer, eval_mode
 from .oracle.teacher import load_tokenizer, prepare_teacher, shards_weights, teacher_tokenizer
 from .prompts import Prompt, plain_text
 from .rewards import answer_reward, answer_reward_for
@@ -84,19 +85,13 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         )
 
         self._set_up_rewards(penalty)
-        self._savings = find_savings(self, has_teacher=teacher is not None)
+        self._savings = find_savings(self)
         self._set_up_oracle(teacher, teacher_processing_class)
         self.credit_rule: CreditRule | None = RULES[args.credit](args) if args.credit in RULES else None
         self._fresh_prompts = FreshPrompts(self.train_dataset, args.seed)
         self._rollouts_spent = 0
         self._monitor = Monitor(self)
         self.add_callback(self._monitor)
-        if args.credit == "value" and teacher is not None:
-            self._monitor.warn_once(
-                "value with a teacher",
-                "credit='value' is experimental, and with a teacher it has collapsed in our small-model runs "
-                "(docs/results.md). Use it with the self-oracle, or keep checkpoints and watch the reward.",
-            )
         self._ledgers: dict[bool, Ledger] = {}  # by `model.training`: an evaluation can interrupt a generation
         self._placement: Placement | None = None
         self._finished_pass: tuple[Tensor, Tensor, None] | None = None
@@ -151,7 +146,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
 
     def _set_up_oracle(self, teacher: Any, teacher_processing_class: Any) -> None:
         args = self.args
-        scorer = Scorer(
+        scorer = self._scorer = Scorer(
             self.model.config.get_text_config(),
             self.accelerator.device,
             pack=self._savings.pack,
@@ -292,20 +287,28 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
                     owners[row] = rank
         return whole
 
-    def _consult_oracle(self, ledger: Ledger, policy_gives_plain: bool) -> None:
+    def _consult_oracle(self, ledger: Ledger, policy_scores_come: bool) -> None:
+        """`policy_scores_come`: the old policy's pass, or the loss's, gives log-probabilities in time for credit."""
         start = time.perf_counter()
         rows = [row for row in sorted(ledger.awaited) if ledger.rollouts[row].content is not None]
         contents = [ledger.rollouts[row].held for row in rows]
         contexts = [content.contexts for content in contents if content.contexts is not None]
         # A `rollout_func` may have built the prompt its own way, and then the policy's scores are not s_t.
         known = [
-            policy_gives_plain and torch.equal(content.prompt_ids, context.plain)
+            policy_scores_come and self.teacher_model is None and torch.equal(content.prompt_ids, context.plain)
             for content, context in zip(contents, contexts, strict=True)
         ]
         found = self._current_oracle().score(contexts, [content.ids for content in contents], known)
-        for i, content in enumerate(contents):
-            if found[i].lacks_plain and "old_per_token_logps" in content.per_token:
-                found[i] = found[i].minus(content.per_token["old_per_token_logps"])
+        waiting = {i: contents[i] for i, part in enumerate(found) if ledger.awaits_policy(part)}
+        if policy_scores_come:
+            for i, content in waiting.items():
+                if "old_per_token_logps" in content.per_token:
+                    found[i] = found[i].with_policy(content.per_token["old_per_token_logps"])
+        elif ledger.rule is not None and ledger.rule.reads_policy:  # even with no row, to keep sharded ranks in step
+            with eval_mode(self.model):
+                scores = self._scorer.score(self.model, [Pair(c.prompt_ids, c.ids) for c in waiting.values()])
+            for i, score in zip(waiting, scores, strict=True):
+                found[i] = found[i].with_policy(score.log_probs)
         ledger.enter(dict(zip(rows, found, strict=True)))
         self._monitor.log({"oracle_time": time.perf_counter() - start})
         if not ledger.awaited:
@@ -347,7 +350,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
             log_probs, entropy = self._policy_pass.some_rows(model, inputs, busy, *tables)
             self._finished_pass = log_probs, entropy, None
             if ledger.awaited:
-                ledger.enter_plain_scores(rows, list(log_probs.detach().cpu()))
+                ledger.enter_policy_scores(rows, list(log_probs.detach().cpu()))
                 if not ledger.awaited:
                     self._monitor.saw_credit(ledger)
         if self.credit_rule is not None:

@@ -2,7 +2,7 @@
 
 import random
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +77,16 @@ def draw_batch(model: Any, tokenizer: Any, task: Task, problems: list[dict[str, 
     rewards = _grade(tokenizer, responses, rows)
     groups = rewards.view(-1, GROUP_SIZE)
     advantages = (groups - groups.mean(1, keepdim=True)) / (groups.std(1, keepdim=True) + 1e-4)
-    return Batch(rows, prompts, responses, Outcomes(rewards, rewards, advantages.flatten(), GROUP_SIZE))
+    batch = Batch(rows, prompts, responses, Outcomes(rewards, rewards, advantages.flatten(), GROUP_SIZE))
+    with torch.no_grad():
+        return replace(batch, outcomes=replace(batch.outcomes, log_probs=log_probs(model, batch)))
+
+
+def log_probs(model: Any, batch: Batch) -> Tensor:
+    """(B, T), of the responses' tokens."""
+    tokens = batch.tokens
+    logits = model(torch.cat([batch.prompts, tokens[:, :-1]], dim=1), logits_to_keep=tokens.size(1)).logits
+    return logits.log_softmax(-1).gather(-1, tokens[..., None])[..., 0]
 
 
 def true_advantages(model: Any, tokenizer: Any, task: Task, batch: Batch) -> Tensor:
@@ -98,9 +107,7 @@ def true_advantages(model: Any, tokenizer: Any, task: Task, batch: Batch) -> Ten
 
 def gradients(model: Any, batch: Batch, advantages: dict[str, Tensor]) -> dict[str, Tensor]:
     """For each rule, the gradient of Σ Â_t log π(y_t), as one vector."""
-    tokens = batch.tokens
-    logits = model(torch.cat([batch.prompts, tokens[:, :-1]], dim=1), logits_to_keep=tokens.size(1)).logits
-    logps = logits.log_softmax(-1).gather(-1, tokens[..., None])[..., 0]  # (B, T)
+    logps = log_probs(model, batch)
     return {
         name: torch.nn.utils.parameters_to_vector(
             torch.autograd.grad(logps, list(model.parameters()), credit, retain_graph=True)

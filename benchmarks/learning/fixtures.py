@@ -38,13 +38,20 @@ def warmed_model(folder: Path, family: str, teacher: bool = False) -> Any:
 
 @cache
 def training_problems(task_name: str) -> list[dict[str, str]]:
-    """More problems than a run draws. `decoy` is the misleading hint: the answer that the bad habits give."""
-    task = TASKS[task_name]
+    """More problems than a run draws.
+
+    `decoy` is the misleading hint: the answer that the bad habits give. In one row of four, `mixed` is the decoy and
+    `mislabel` is random digits; elsewhere both are the answer.
+    """
+    task, rng = TASKS[task_name], random.Random(0)
     rows = task.problems(4000, "train")
-    for row in rows:
+    for index, row in enumerate(rows):
         digits = [int(digit) for digit in re.findall(r"\d", row["prompt"])]
         problem = [digits[i : i + task.terms] for i in range(0, len(digits), task.terms)]
         row["decoy"] = task.solve(problem, random.Random(0), slip_rate=1.0)[1]
+        spoilt = index % 4 == 0
+        row["mixed"] = row["decoy" if spoilt else "answer"]
+        row["mislabel"] = "".join(rng.choices("0123456789", k=task.sums)) if spoilt else row["answer"]
     return rows
 
 

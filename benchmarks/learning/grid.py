@@ -9,8 +9,7 @@ from .measures import area
 from .methods import METHODS
 from .store import Record
 
-REPORTED_SEEDS = (0, 1, 2, 3, 4)
-LEARNING_RATES = (2.5e-4, 5e-4, 1e-3, 2e-3, 3e-3, 4e-3, 6e-3)
+LEARNING_RATES = (2.5e-4, 5e-4, 1e-3, 2e-3, 3e-3, 4e-3, 6e-3, 8e-3)
 FIRST_RATE = 3e-3
 
 Train = Callable[[str, str, float, int], Record]
@@ -33,7 +32,7 @@ def reported_runs(task: str, name: str, result: Train) -> list[Record]:
     method = METHODS[name]
     tuned = method.baseline if method.untuned else name
     rate = tune(lambda rate: fmean(area(result(task, tuned, rate, seed)) for seed in METHODS[tuned].tuning_seeds))
-    return [result(task, method.untuned or name, rate, seed) for seed in REPORTED_SEEDS]
+    return [result(task, method.untuned or name, rate, seed) for seed in method.seeds]
 
 
 def by_key(runs: Iterable[Record]) -> dict[tuple[str, str, float, int], Record]:

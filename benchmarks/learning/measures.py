@@ -9,7 +9,7 @@ from scipy import stats
 from .store import Record
 
 TARGET = 0.7
-WINDOW = 5  # steps
+WINDOW = 1 / 8  # of a run: 5 of 40 steps, and as many rollouts where steps are smaller
 
 
 def curve(run: Record) -> np.ndarray:
@@ -19,7 +19,7 @@ def curve(run: Record) -> np.ndarray:
 
 def smoothed(run: Record) -> np.ndarray:
     """The curve, averaged over a centred window that narrows at the ends."""
-    window = np.ones(WINDOW)
+    window = np.ones(int(WINDOW * len(run["correct"])) | 1)
     return np.convolve(curve(run), window, "same") / np.convolve(np.ones(len(run["correct"])), window, "same")
 
 

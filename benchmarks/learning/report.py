@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from oppo_trl.toy.tasks import TASKS
 
 from .measures import TARGET, smoothed
-from .methods import ABLATION_TASK, METHODS
+from .methods import ABLATION_TASK, METHODS, SMALL_BATCH_TASKS
 from .store import Record
 from .tables import Cells, finished_cells, tables
 
@@ -39,10 +39,11 @@ def curves(cells: Cells) -> Figure:
     panels = [(task, task, ["grpo", "oppo", "value", "value-teacher"]) for task in TASKS]
     panels += [
         (f"{ABLATION_TASK}, misleading hint", ABLATION_TASK, ["grpo", "oppo-misled", "value-misled"]),
-        (f"{ABLATION_TASK}, 2 prompts a step", ABLATION_TASK, ["grpo-small", "value-small", "value-teacher-small"]),
+        (f"{ABLATION_TASK}, wrong answers", ABLATION_TASK, ["grpo-mislabelled", "value-mislabelled"]),
+        *((f"{task}, 4 × 4", task, ["grpo-4x4", "value-4x4"]) for task in SMALL_BATCH_TASKS),
     ]
-    figure = Figure(figsize=(11, 8.5), layout="constrained")
-    for axes, (title, task, methods) in zip(figure.subplots(3, 3, sharey=True).flat, panels, strict=True):
+    figure = Figure(figsize=(13, 8.5), layout="constrained")
+    for axes, (title, task, methods) in zip(figure.subplots(3, 4, sharey=True).flat, panels, strict=True):
         for method in methods:
             if (task, method) in cells:
                 _draw(axes, method, cells[task, method])

@@ -10,7 +10,7 @@ from oppo_trl.toy.tasks import TASKS
 
 from .grid import by_key, reported_runs
 from .measures import area, collapsed, cost_to_target, interval
-from .methods import ABLATION_TASK, ABLATIONS, MAIN, METHODS, SMALL_BATCH
+from .methods import ABLATION_TASK, ABLATIONS, ALTERNATIVES, MAIN, METHODS, SMALL_BATCH, SMALL_BATCH_TASKS, STRESS
 from .store import Record
 
 Cells = dict[tuple[str, str], list[Record]]  # (task, method): its reported runs, in the order of their seeds
@@ -29,7 +29,9 @@ def tables(cells: Cells, analyses: Sequence[Record]) -> dict[str, str]:
         "gain": _by_task(cells, [name for name in MAIN if name != "grpo"], _gain),
         "savings": _by_task(cells, ["oppo", "value", "value-untuned", "value-teacher"], _savings),
         "ablations": _in_full(cells, [(ABLATION_TASK, name) for name in ABLATIONS]),
-        "small-batch": _in_full(cells, [(ABLATION_TASK, name) for name in SMALL_BATCH]),
+        "stress": _in_full(cells, [(ABLATION_TASK, name) for name in STRESS]),
+        "alternatives": _in_full(cells, [(ABLATION_TASK, name) for name in ("value", *ALTERNATIVES)]),
+        "small-batch": _in_full(cells, list(product(SMALL_BATCH_TASKS, SMALL_BATCH))),
         "correlation": _analysis(analyses, "{correlation:z.2f}"),
         "gradient": _analysis(analyses, "{cosine:z.2f} / {noise:.1f}"),
         "runs": _in_full(cells, [(task, name) for task in TASKS for name in MAIN]),

@@ -17,33 +17,34 @@ from oppo_trl.toy.sampling import accuracy, sample
 from oppo_trl.toy.tasks import ORACLE_TEMPLATE, TASKS, exact_reward
 
 from .fixtures import held_out_problems, training_problems, warmed_model
-from .methods import GROUP_SIZE, METHODS
+from .methods import METHODS
+from .rules import RULES
 from .store import Record
 
 
 class Recorder(TrainerCallback):
     """Grades every rollout, those that DAPO throws away too, and notes what each step drew and cost."""
 
-    def __init__(self) -> None:
+    def __init__(self, answer_column: str) -> None:
+        self.answer_column = answer_column  # what training is rewarded for; the curve always counts true answers
         self.curves: dict[str, list[float]] = {"correct": [], "rollouts": [], "seconds": [], "trust": []}
-        self.rewards: list[float] = []
+        self.correct: list[float] = []
         self.rule: CreditRule | None = None
 
-    def reward(self, completions: list[str], answer: list[str], **kwargs: Any) -> list[float]:
-        rewards = exact_reward(completions, answer)
-        self.rewards += rewards
-        return rewards
+    def reward(self, completions: list[str], answer: list[str], **columns: Any) -> list[float]:
+        self.correct += exact_reward(completions, answer)
+        return exact_reward(completions, columns.get(self.answer_column, answer))
 
     def on_step_begin(self, *args: Any, **kwargs: Any) -> None:
-        self.rewards = []
+        self.correct = []
         if isinstance(self.rule, ValueCredit):
             self.curves["trust"].append(round(self.rule.trust, 2))
         self.began = time.process_time()
 
     def on_step_end(self, *args: Any, **kwargs: Any) -> None:
         self.curves["seconds"].append(round(time.process_time() - self.began, 3))
-        self.curves["correct"].append(int(sum(self.rewards)))
-        self.curves["rollouts"].append(len(self.rewards))
+        self.curves["correct"].append(int(sum(self.correct)))
+        self.curves["rollouts"].append(len(self.correct))
 
 
 def rollout(prompts: list[str], trainer: OPPOTrainer) -> dict[str, Any]:
@@ -54,7 +55,8 @@ def rollout(prompts: list[str], trainer: OPPOTrainer) -> dict[str, Any]:
 
 
 def train(models: Path, task_name: str, method_name: str, learning_rate: float, seed: int) -> Record:
-    task, method, tokenizer, recorder = TASKS[task_name], METHODS[method_name], build_tokenizer(), Recorder()
+    task, method, tokenizer = TASKS[task_name], METHODS[method_name], build_tokenizer()
+    recorder = Recorder("mislabel" if method.mislabelled else "answer")
     model = warmed_model(models, task.family)
     teacher = {"teacher_model": warmed_model(models, task.family, teacher=True)} if method.teacher else {}
     with tempfile.TemporaryDirectory() as scratch:
@@ -65,8 +67,9 @@ def train(models: Path, task_name: str, method_name: str, learning_rate: float, 
             lr_scheduler_type="constant_with_warmup",
             warmup_steps=5,
             max_steps=method.steps,
-            per_device_train_batch_size=method.prompts * GROUP_SIZE,
-            num_generations=GROUP_SIZE,
+            per_device_train_batch_size=method.prompts * method.group_size,
+            num_generations=method.group_size,
+            answer_column=recorder.answer_column,
             max_completion_length=task.token_limit,
             use_cpu=True,
             activation_checkpointing=False,
@@ -86,6 +89,8 @@ def train(models: Path, task_name: str, method_name: str, learning_rate: float, 
             callbacks=[recorder],
             **teacher | ({"teacher_processing_class": tokenizer} if teacher else {}),
         )
+        if method.rule:
+            trainer.credit_rule = RULES[method.rule](config)
         recorder.rule = trainer.credit_rule
         trainer.remove_callback(PrinterCallback)
         trainer.train()

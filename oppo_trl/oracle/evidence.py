@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,11 +36,16 @@ class Evidence:
     values: Tensor  # (T,)
     unscored: int = 0  # tokens that got 0 for want of a usable score
     lacks_plain: bool = False
+    log_probs: Tensor | None = None  # (T,): the policy's own, once a pass has given them
 
-    def minus(self, plain: Tensor) -> "Evidence":
-        difference = self.values - plain.detach().float().cpu()
+    def with_policy(self, log_probs: Tensor) -> "Evidence":
+        """Add the policy's (T,) log-probabilities. While `lacks_plain`, they are s_t too."""
+        log_probs = log_probs.detach().to("cpu", torch.float32, copy=True)  # pickling a view would send its batch
+        if not self.lacks_plain:
+            return replace(self, log_probs=log_probs)
+        difference = self.values - log_probs
         usable = difference.isfinite()
-        return Evidence(torch.where(usable, difference, 0.0), int((~usable).sum()))
+        return Evidence(torch.where(usable, difference, 0.0), int((~usable).sum()), log_probs=log_probs)
 
 
 class Oracle:
@@ -178,8 +183,9 @@ class Oracle:
         for i, scores in hinted_scores.items():
             part = Evidence(scores.log_probs.float().cpu(), lacks_plain=True)
             if i in plain_scores:
-                part, cut = part.minus(plain_scores[i].log_probs), found[i].unscored
-                part = Evidence(torch.nn.functional.pad(part.values, (0, cut)), part.unscored + cut)
+                part = part.with_policy(plain_scores[i].log_probs)
+                if cut := found[i].unscored:
+                    part = Evidence(torch.nn.functional.pad(part.values, (0, cut)), part.unscored + cut)
             found[i] = part
         return found
 

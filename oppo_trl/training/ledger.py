@@ -1,6 +1,7 @@
 """One generation's evidence and credit. A group can span ranks, so every rank keeps the whole ledger."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from accelerate.utils import gather_object
@@ -24,15 +25,19 @@ class Ledger:
         self.live = [flag and r.trained_tokens > 0 for flag, r in zip(may_move.tolist(), rollouts, strict=True)]
         self.awaited = {row for row, live in enumerate(self.live) if live and rule is not None}
         self.groups = sorted({row // group_size for row in self.awaited})
-        self._unfinished: dict[int, Evidence] = {}  # this rank's rows that have o_t but no s_t yet
+        self._unfinished: dict[int, Evidence] = {}  # this rank's rows that wait for a pass of the policy
         self._evidence: dict[int, Evidence] = {}
         self._masks: dict[int, Tensor] = {}
         self._advantages: dict[int, Tensor] = {}
 
+    def awaits_policy(self, part: Evidence) -> bool:
+        """Whether the policy's log-probabilities are still needed, as s_t or by the rule."""
+        return part.lacks_plain or (self.rule is not None and self.rule.reads_policy and part.log_probs is None)
+
     def enter(self, found: Mapping[int, Evidence]) -> None:
         """Share this rank's new evidence, and credit each group that is now whole. Every rank must call this."""
-        self._unfinished |= {row: part for row, part in found.items() if part.lacks_plain}
-        finished = [(row, part, self.rollouts[row].held.mask) for row, part in found.items() if not part.lacks_plain]
+        self._unfinished |= {row: part for row, part in found.items() if self.awaits_policy(part)}
+        finished = [(row, found[row], self.rollouts[row].held.mask) for row in found if row not in self._unfinished]
         touched = set()
         for row, part, mask in gather_object(finished):
             self._evidence[row], self._masks[row] = part, mask
@@ -45,12 +50,12 @@ class Ledger:
                 if self.live[row]:
                     self._advantages[row] = padded[: len(self._masks[row])]
 
-    def enter_plain_scores(self, rows: Sequence[int], log_probs: Sequence[Tensor]) -> None:
-        """Finish the rows that await s_t, from a pass of the policy. Every rank must call this."""
+    def enter_policy_scores(self, rows: Sequence[int], log_probs: Sequence[Tensor]) -> None:
+        """Finish the rows that await a pass of the policy. Every rank must call this."""
         found = {}
-        for row, plain in zip(rows, log_probs, strict=True):
+        for row, padded in zip(rows, log_probs, strict=True):
             if (part := self._unfinished.pop(row, None)) is not None:
-                found[row] = part.minus(plain[: len(part.values)])
+                found[row] = part.with_policy(padded[: len(part.values)])
         self.enter(found)
 
     def advantages(self, rows: Sequence[int], width: int) -> Tensor:
@@ -112,4 +117,8 @@ class Ledger:
         evidence = pad_sequence([self._evidence[row].values if self.live[row] else blank for row in rows], True)
         mask = pad_sequence([self._masks[row] if self.live[row] else blank.bool() for row in rows], True)
         outcomes = outcomes_of([self.rollouts[row] for row in rows], self.group_size, self.device)
+        if self.rule is not None and self.rule.reads_policy:
+            scores = [self._evidence[row].log_probs if self.live[row] else None for row in rows]
+            log_probs = pad_sequence([blank if part is None else part for part in scores], True)
+            outcomes = replace(outcomes, log_probs=log_probs.to(self.device))
         return torch.where(mask, evidence, 0.0).to(self.device), mask.to(self.device), outcomes

@@ -15,10 +15,10 @@ class Savings:
     move_rows: bool  # any rank may train on any row, at any micro-step of its generation
     own_layout: bool  # the policy's passes go through our scorer, not TRL's left-padded pass
     pack: bool
-    reuse_scores: bool  # the policy's own log-probabilities are the oracle's plain scores
+    reuse_scores: bool  # log-probabilities from a pass that happens anyway can stand for a pass in eval mode
 
 
-def find_savings(trainer: Any, has_teacher: bool) -> Savings:
+def find_savings(trainer: Any) -> Savings:
     args, model = trainer.args, trainer.model
     config = model.config.get_text_config()
     random = has_dropout(model) or bool(args.neftune_noise_alpha)
@@ -41,10 +41,6 @@ def find_savings(trainer: Any, has_teacher: bool) -> Savings:
         own_layout=own_layout,
         pack=args.pack_sequences and can_pack(config) and not args.torch_compile and not virtual_tokens,
         reuse_scores=(
-            args.reuse_policy_scores
-            and own_layout
-            and not has_teacher
-            and not random
-            and not positions_depend_on_length(config)
+            args.reuse_policy_scores and own_layout and not random and not positions_depend_on_length(config)
         ),
     )

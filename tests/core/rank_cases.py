@@ -7,8 +7,7 @@ from pathlib import Path
 import torch
 from peft import LoraConfig
 
-from oppo_trl.critic import TrackRecord
-from tests.core.scripted import MIXED, ONE_RIGHT, PLAIN, RIGHT, WRONG, G, Script, build
+from tests.core.scripted import MIXED, ONE_RIGHT, PLAIN, RIGHT, WRONG, G, Script, build, trust_the_oracle
 
 SPLIT = Script(MIXED, ONE_RIGHT, WRONG)  # six rows a rank: the second group spans both
 LOPSIDED = Script(MIXED, ONE_RIGHT, WRONG, RIGHT)  # the second rank samples only uniform groups
@@ -31,6 +30,15 @@ CASES = {
     "teacher with a device map": (SPLIT, {"teacher": {"device_map": "cpu"}}),
     "LoRA": (SPLIT, {"lora": True}),
     "value credit with a teacher": (LOPSIDED, {"credit": "value", "teacher": {}, "max_steps": 3}),
+    # The policy then needs a pass of its own, for which the second rank has no row.
+    "value credit with a teacher and no moves": (
+        Script(MIXED, WRONG, RIGHT, RIGHT),
+        {"credit": "value", "teacher": {}, "loss_type": "bnpo", "per_device_train_batch_size": 1},
+    ),
+    "value credit on DAPO": (
+        Script(WRONG, RIGHT, WRONG, MIXED, *[WRONG] * 3, ONE_RIGHT),
+        {"credit": "value", "variant": "dapo", "groups": 3},
+    ),
     "value credit": (SPLIT, {"credit": "value", "variant": "dr_grpo"}),
     # Each rank shuffles its own rows into optimiser steps, so only the advantages can match one process's.
     "generation over several steps": (
@@ -66,9 +74,8 @@ def run(folder, name, ranks):
         kwargs["peft_config"] = LoraConfig(r=4, target_modules="all-linear", task_type="CAUSAL_LM")
     trainer = build(folder / f"{ranks} {name}", script, str(folder / "policy"), kwargs, **case)
     assert trainer.accelerator.num_processes == ranks
-    if case.get("credit") == "value":  # a random oracle earns no trust, and the rule would be plain GRPO
-        trainer.credit_rule.record = TrackRecord(100.0, 100.0, 0.0, 100.0, 200.0, 100.0)
-        assert trainer.credit_rule.trust == 1
+    if case.get("credit") == "value":
+        trust_the_oracle(trainer, gap=100.0)
 
     advantages, compute_loss = {}, trainer.compute_loss
 

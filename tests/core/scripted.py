@@ -6,6 +6,7 @@ import torch
 from datasets import Dataset
 
 from oppo_trl import OPPOConfig, OPPOTrainer
+from oppo_trl.critic import TrackRecord
 from tests.core import reference
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -85,6 +86,12 @@ def build(folder, script, model=None, trainer_kwargs=None, **settings):
         rollout_func=script.rollout,
         **kwargs | (trainer_kwargs or {}),
     )
+
+
+def trust_the_oracle(trainer, gap):
+    """A random oracle earns no trust, and the value rule would then be plain GRPO."""
+    trainer.credit_rule.record = TrackRecord(0.0, 1e6, 1e6, 1e6, 1e6, 1e6, gaps=2e6 * gap)
+    assert trainer.credit_rule.trust == 1
 
 
 def weights(model):

@@ -115,8 +115,3 @@ def test_a_teacher_built_in_memory_borrows_the_policys_tokenizer_aloud(tmp_path,
     trainer = build(tmp_path, SCRIPT, trainer_kwargs={"teacher_model": tiny_model(seed=1)})
     assert_evidence(trainer, reference.evidence(tiny_model(seed=1), TOKENIZER, PROMPT, "The answer is 3.", RESPONSE))
     assert "taken to share the policy's" in caplog.text
-
-
-def test_the_value_rule_warns_of_a_teacher(tmp_path, caplog):
-    with_teacher(tmp_path, tiny_model(seed=1), credit="value")
-    assert "collapsed" in caplog.text

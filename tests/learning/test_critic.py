@@ -1,12 +1,14 @@
 import itertools
 import json
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from oppo_trl.critic import ValueCredit, bayes_values
+from oppo_trl.critic import TrackRecord, ValueCredit, bayes_values
+from oppo_trl.errors import InputError
 from oppo_trl.rules import Outcomes
 
 G = 8
@@ -17,27 +19,30 @@ def new_rule():
     return ValueCredit(SimpleNamespace(prior_alpha=1.0))
 
 
-def outcomes_of(successes, size=G, penalty=0.0, scaled=True):
-    successes = torch.as_tensor(successes, dtype=torch.float32)
+def trusting_rule(gap=1.0):
+    rule = new_rule()
+    rule.record = TrackRecord(0, 50, 400, 400, 100, 100, gaps=200 * gap)
+    assert rule.trust == 1
+    return rule
+
+
+def batch(evidence, successes, size=G, confidence=0.5, mask=None, penalty=0.0, scaled=False):
+    """The arguments of a rule: evidence, mask and outcomes."""
+    evidence, successes = torch.as_tensor(evidence), torch.as_tensor(successes, dtype=torch.float32)
     rewards = successes - torch.as_tensor(penalty)
     groups = rewards.view(-1, size)
     centred = (groups - groups.nanmean(1, keepdim=True)).nan_to_num()
     scale = centred.std(1, keepdim=True) + 1e-4 if scaled else 1
-    return Outcomes(rewards, successes, (centred / scale).flatten(), size)
+    log_probs = torch.as_tensor(confidence).log().expand_as(evidence)
+    mask = torch.ones_like(evidence, dtype=torch.bool) if mask is None else mask
+    return evidence, mask, Outcomes(rewards, successes, (centred / scale).flatten(), size, log_probs)
 
 
-def coin_flips(seed, groups=16, steps=2, size=G):
+def coin_flips(seed, groups=16, steps=2):
     """Each step is right half of the time, and a perfect oracle says which. Two idle tokens follow."""
-    right = torch.rand(groups * size, steps, generator=torch.Generator().manual_seed(seed)) < 0.5
+    right = torch.rand(groups * G, steps, generator=torch.Generator().manual_seed(seed)) < 0.5
     evidence = torch.cat([torch.where(right, math.log(2), -30.0), torch.zeros(len(right), 2)], dim=1)
-    return evidence, torch.ones_like(evidence, dtype=torch.bool), outcomes_of(right.all(1), size)
-
-
-def trusting_rule():
-    rule = new_rule()
-    rule.observe(*coin_flips(0))
-    assert rule.trust == 1
-    return rule
+    return batch(evidence, right.all(1))
 
 
 def test_values_follow_the_capped_recursion_over_8192_tokens():
@@ -52,54 +57,72 @@ def test_values_follow_the_capped_recursion_over_8192_tokens():
 @pytest.mark.parametrize("scaled", [True, False])
 def test_without_trust_it_is_grpo_exactly(scaled):
     torch.manual_seed(0)
-    outcomes = outcomes_of(torch.rand(32) < 0.3, penalty=torch.rand(32) / 2, scaled=scaled)
-    evidence, mask = torch.randn(32, 9) * 5, torch.rand(32, 9) < 0.8
+    mask, penalty = torch.rand(32, 9) < 0.8, torch.rand(32) / 2
+    evidence, _, outcomes = batch(torch.randn(32, 9) * 5, torch.rand(32) < 0.3, penalty=penalty, scaled=scaled)
     assert torch.equal(new_rule()(evidence, mask, outcomes).advantages, outcomes.advantages[:, None] * mask)
 
 
-def test_a_perfect_oracle_leaves_each_token_its_own_step():
-    # V_0 = 1/2. The first response goes to 1 at its second token, the other to 0 at its first. The gap is 1.
-    evidence = torch.tensor([[0, math.log(2), 0], [-50, 0, 0]])
-    credit = trusting_rule()(evidence, torch.ones(2, 3), outcomes_of([1, 0], size=2, scaled=False))
-    torch.testing.assert_close(credit.values, torch.tensor([[0.5, 0.5, 1, 1], [0.5, 0, 0, 0]]))
-    torch.testing.assert_close(credit.advantages, torch.tensor([[0, 0.25, 0], [-0.25, 0, 0]]))
+def test_credit_by_hand():
+    # The hint halves a token of probability 0.8, which is blame of 0.4, and rules out one of 0.1. The gap is 2.
+    evidence = [[math.log(0.5), -50.0, 1.0]] * 2
+    credit = trusting_rule(gap=2)(*batch(evidence, [1, 0], size=2, confidence=[0.8, 0.1, 0.3]))
+    torch.testing.assert_close(credit.advantages, torch.tensor([[0.5, 0.5, 0.5], [-1.3, -0.7, -0.5]]))
+    torch.testing.assert_close(credit.values[1], torch.tensor([0.5, 0.25, 0, 0]))
 
 
-def test_what_the_oracle_leaves_unexplained_stays_on_every_token():
-    outcomes = outcomes_of([1, 0, 0, 1, 0, 0, 0, 0])
-    credit = trusting_rule()(torch.zeros(G, 8192), torch.ones(G, 8192), outcomes)
-    torch.testing.assert_close(credit.advantages, outcomes.advantages[:, None].expand(G, 8192))
+def test_blame_all_along_a_response_counts_for_less_than_blame_for_one_token():
+    credit = trusting_rule()(*batch([[-50.0, 0, 0, 0], [-50.0] * 4], [0, 0], size=2, confidence=1.0))
+    torch.testing.assert_close(credit.advantages, torch.tensor([[-1.0, 0, 0, 0], [-1 / 16] * 4]))
 
 
-def test_with_a_true_prior_the_gradient_keeps_its_direction_and_loses_variance():
-    size = 128  # in a small group the prior is too high for a hard problem, and the cap then slights the last steps
-    evidence, mask, outcomes = coin_flips(1, groups=300, steps=3, size=size)
-    score = torch.where(evidence[:, :3] > 0, 0.5, -0.5)  # d log π / d logit, for each step's own logit
-    grpo, value = (
-        (rule(evidence, mask, outcomes).advantages[:, :3] * score).view(-1, size, 3).mean(1)
-        for rule in (new_rule(), trusting_rule())
+@pytest.mark.parametrize("seed", range(20))
+def test_no_oracle_can_reward_a_token_touch_a_correct_response_or_take_more_than_the_gap(seed):
+    torch.manual_seed(seed)
+    width, spread = int(torch.randint(1, 3000, ())), 10 ** (4 * torch.rand(()) - 3)
+    evidence, mask, outcomes = batch(
+        torch.randn(16, width) * spread, torch.rand(16) < 0.3, confidence=torch.rand(width)
     )
-    # The three steps matter equally, so the true gradient points along (1, 1, 1).
-    assert torch.cosine_similarity(value.mean(0), torch.ones(3), dim=0) > 0.995
-    assert value.var(0).sum() / value.mean(0).square().sum() < grpo.var(0).sum() / grpo.mean(0).square().sum()
+    change = trusting_rule(gap=2)(evidence, mask, outcomes).advantages.double() - outcomes.advantages[:, None]
+    assert change.any() and (change <= 0).all()
+    assert not change[outcomes.successes == 1].any()
+    assert (change.sum(1) >= -2.001).all()
 
 
 def test_all_wrong_groups_get_credit_only_from_a_trusted_oracle():
-    outcomes = outcomes_of([0, 0, 1, 1, 1, 0], size=2)
-    evidence, mask = torch.tensor([[0.5, -30.0], [-30.0, 0.0]]).repeat(3, 1), torch.ones(6, 2)
+    evidence, mask, outcomes = batch(torch.tensor([[0.5, -30.0], [-30.0, 0.0]]).repeat(3, 1), [0, 0, 1, 1, 1, 0], 2)
     assert new_rule().live(outcomes).tolist() == [False, False, False, False, True, True]
     rule = trusting_rule()
     assert rule.live(outcomes).tolist() == [True, True, False, False, True, True]
-    advantages = rule(evidence, mask, outcomes).advantages
-    assert advantages[0, 0] > 0 > max(advantages[0, 1], advantages[1, 0])
-    assert not advantages[2:4].any()
+    assert rule(evidence, mask, outcomes).advantages[:4].tolist() == [[0, -0.5], [-0.5, 0], [0, 0], [0, 0]]
+
+
+def test_the_track_record_by_hand():
+    # The correct response has blame of 0.25. The wrong one has 1 in its first half, and more too late to count.
+    # The group with no success counts for nothing.
+    evidence = [[0, 0, 0, math.log(0.5)], [-50] * 4, [-50] * 4, [-50] * 4]
+    rule = new_rule()
+    rule.observe(*batch(evidence, [1, 0, 0, 0], size=2))
+    assert rule.metrics() == pytest.approx({"false_blame": (0.25 + 0.25) / 1, "trust": 0}, abs=1e-6)
+    rule.observe(*batch([[0.0] * 4, [-50, 0, 0, 0]], [1, 0], size=2))
+    false_blame = (0.9 * 0.25 + 0.25) / (0.9 + 0.5)
+    assert rule.metrics() == pytest.approx({"false_blame": false_blame, "trust": (0.5 - false_blame) / 0.4})
+    assert rule.record.usual_gap == pytest.approx(1)
+
+
+@pytest.mark.parametrize("lengths", [(400, 20), (20, 400)], ids=["correct is longer", "wrong is longer"])
+@pytest.mark.parametrize("disturbed", [5, 400], ids=["the opening", "every token"])
+def test_an_oracle_that_only_disturbs_earns_no_trust_from_a_difference_in_length(lengths, disturbed):
+    mask = torch.arange(400) < torch.tensor(lengths).repeat(32)[:, None]
+    rule = new_rule()
+    rule.observe(*batch(-1.0 * (torch.arange(400) < disturbed).expand(64, -1), [1, 0] * 32, mask=mask))
+    assert rule.record.false_blame == 1
 
 
 def test_trust_lapses_when_no_success_is_left_to_test_it_on():
-    rule, outcomes = trusting_rule(), outcomes_of([0] * G)
-    for _ in range(60):
-        rule.observe(torch.randn(G, 4), torch.ones(G, 4), outcomes)
-    assert not rule.live(outcomes).any()
+    rule, all_wrong = trusting_rule(), batch(torch.full((G, 4), -5.0), [0] * G)
+    for _ in range(50):
+        rule.observe(*all_wrong)
+    assert not rule.live(all_wrong[2]).any()
 
 
 USELESS = {
@@ -107,6 +130,8 @@ USELESS = {
     "inverted": lambda evidence, successes: torch.where(evidence > 0, -30.0, evidence.sign() * -math.log(2)),
     "about another problem": lambda evidence, successes: evidence.roll(G, dims=0),
     "praises everything": lambda evidence, successes: torch.ones_like(evidence),
+    "blames everything": lambda evidence, successes: -torch.ones_like(evidence),
+    "blames every ending": lambda evidence, successes: evidence - 30 * torch.eye(4)[-1],
     "noise": lambda evidence, successes: torch.randn_like(evidence),
     "knows only at the end": lambda evidence, successes: torch.outer(60 * successes - 30, torch.eye(4)[-1]),
 }
@@ -115,33 +140,37 @@ USELESS = {
 @pytest.mark.parametrize("oracle", USELESS)
 def test_a_useless_oracle_earns_no_trust_and_loses_what_it_had(oracle):
     torch.manual_seed(0)
-    fresh, once_trusted = new_rule(), trusting_rule()
-    for seed in range(20):
+    fresh, once_trusted = new_rule(), new_rule()
+    once_trusted.observe(*coin_flips(99))
+    assert once_trusted.trust == 1
+    for seed in range(60):
         evidence, mask, outcomes = coin_flips(seed)
         for rule in (fresh, once_trusted):
             rule.observe(USELESS[oracle](evidence, outcomes.successes), mask, outcomes)
-        assert fresh.trust == 0 or seed < 3
+        assert fresh.trust == 0
     assert once_trusted.trust == 0
 
 
 def test_masked_tokens_change_nothing_wherever_they_stand():
     evidence, mask, outcomes = coin_flips(2)
     places = [0, 5, 6, 7]
-    spread, holes = torch.full((len(mask), 20), NAN), torch.zeros(len(mask), 20, dtype=torch.bool)
-    spread[:, places], holes[:, places] = evidence, True
+    spread, log_probs = torch.full((2, len(mask), 20), NAN)
+    holes = torch.zeros(len(mask), 20, dtype=torch.bool)
+    spread[:, places], log_probs[:, places], holes[:, places] = evidence, outcomes.log_probs, True
+    with_holes = spread, holes, replace(outcomes, log_probs=log_probs)
     plain, masked = trusting_rule(), trusting_rule()
     plain.observe(evidence, mask, outcomes)
-    masked.observe(spread, holes, outcomes)
+    masked.observe(*with_holes)
     assert masked.state_dict() == pytest.approx(plain.state_dict())
-    advantages = masked(spread, holes, outcomes).advantages
+    advantages = masked(*with_holes).advantages
     torch.testing.assert_close(advantages[:, places], plain(evidence, mask, outcomes).advantages)
     assert not advantages[~holes].any()
 
 
 def test_a_response_without_a_reward_leaves_its_group():
     rule, evidence = trusting_rule(), torch.tensor([[0.3, 0.2], [-2.0, 0.1], [5.0, -1.0]])
-    with_none = rule(evidence, torch.ones(3, 2), outcomes_of([1, 0, NAN], size=3, scaled=False)).advantages
-    without = rule(evidence[:2], torch.ones(2, 2), outcomes_of([1, 0], size=2, scaled=False)).advantages
+    with_none = rule(*batch(evidence, [1, 0, NAN], size=3)).advantages
+    without = rule(*batch(evidence[:2], [1, 0], size=2)).advantages
     torch.testing.assert_close(with_none, torch.cat([without, torch.zeros(1, 2)]))
 
 
@@ -151,12 +180,17 @@ def test_groups_are_independent_and_state_survives_json():
     restored.load_state_dict(json.loads(json.dumps(rule.state_dict())))
     whole = rule(evidence, mask, outcomes).advantages
     for rows in torch.arange(len(mask)).split(G):
-        alone = restored(evidence[rows], mask[rows], outcomes_of(outcomes.successes[rows])).advantages
-        torch.testing.assert_close(alone, whole[rows])
+        torch.testing.assert_close(restored(*batch(evidence[rows], outcomes.successes[rows])).advantages, whole[rows])
 
 
-def test_extreme_evidence_in_half_precision_gives_bounded_credit():
-    evidence = torch.tensor([[math.inf, 6e4, -6e4], [-math.inf, NAN, 6e4]], dtype=torch.float16)
-    credit = trusting_rule()(evidence, torch.ones(2, 3), outcomes_of([1, 0], size=2, scaled=False))
+def test_extreme_scores_in_half_precision_give_bounded_credit():
+    evidence = torch.tensor([[math.inf, 6e4, -6e4], [-math.inf, NAN, -6e4]], dtype=torch.float16)
+    credit = trusting_rule()(*batch(evidence, [1, 0], size=2, confidence=[NAN, 0.0, math.inf]))
     assert credit.advantages.dtype == torch.float32
-    assert credit.advantages.abs().max() <= 2
+    assert credit.advantages.tolist() == [[0.5] * 3, [-0.5, -0.5, -1.5]]
+
+
+def test_outcomes_without_log_probabilities_are_refused():
+    evidence, mask, outcomes = coin_flips(0)
+    with pytest.raises(InputError, match="log_probs"):
+        new_rule()(evidence, mask, replace(outcomes, log_probs=None))
