@@ -57,8 +57,25 @@ class TrackRecord:
         return min((self.blame_correct + DOUBT) / self.blame_wrong * exposure, 1.0)
 
     @property
+    def trust(self) -> float:
+        """From 0, which is GRPO exactly, to 1."""
+        return min(max((NO_TRUST - self.false_blame) / (NO_TRUST - FULL_TRUST), 0.0), 1.0)
+
+    @property
     def usual_gap(self) -> float:
         return self.gaps / (self.correct + self.wrong) if self.gaps else 0.0
+
+    def after(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> "TrackRecord":
+        """The record with one more generation in it."""
+        mask, successes, size = mask.bool(), _successes(outcomes), outcomes.group_size
+        blame = _blame(_usable(evidence, mask), outcomes)
+        # Right and wrong responses are compared on the same problems, or the difference could be one of topic.
+        counted = (_group_sum(successes == 1, size) > 0) & (_group_sum(successes == 0, size) > 0) & mask.any(dim=1)
+        first_half = 2 * mask.cumsum(dim=1) <= mask.sum(dim=1, keepdim=True)
+        correct, wrong, gaps = counted & (successes == 1), counted & (successes == 0), _gap(outcomes)[counted]
+        new = (blame[correct], (blame * first_half)[wrong], mask[correct], mask[wrong], correct, wrong, gaps)
+        old = asdict(self).values()
+        return TrackRecord(*(MEMORY * total + x.sum().item() for total, x in zip(old, new, strict=True)))
 
 
 class ValueCredit(CreditRule):
@@ -70,8 +87,8 @@ class ValueCredit(CreditRule):
 
     @property
     def trust(self) -> float:
-        """From 0, which is GRPO exactly, to 1. It rests on earlier generations only."""
-        return min(max((NO_TRUST - self.record.false_blame) / (NO_TRUST - FULL_TRUST), 0.0), 1.0)
+        """It rests on earlier generations only, so a group's credit does not depend on the others in its batch."""
+        return self.record.trust
 
     def live(self, outcomes: Outcomes) -> Tensor:
         """Mixed groups, and every wrong response while the oracle is trusted."""
@@ -91,15 +108,7 @@ class ValueCredit(CreditRule):
         return TokenCredit(*(x.to(dtype) for x in (advantages, bayes_values(e, prior), -blame, e)))
 
     def observe(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> None:
-        mask, successes, size = mask.bool(), _successes(outcomes), outcomes.group_size
-        blame = _blame(_usable(evidence, mask), outcomes)
-        # Right and wrong responses are compared on the same problems, or the difference could be one of topic.
-        counted = (_group_sum(successes == 1, size) > 0) & (_group_sum(successes == 0, size) > 0) & mask.any(dim=1)
-        first_half = 2 * mask.cumsum(dim=1) <= mask.sum(dim=1, keepdim=True)
-        correct, wrong, gaps = counted & (successes == 1), counted & (successes == 0), _gap(outcomes)[counted]
-        new = (blame[correct], (blame * first_half)[wrong], mask[correct], mask[wrong], correct, wrong, gaps)
-        old = asdict(self.record).values()
-        self.record = TrackRecord(*(MEMORY * total + x.sum().item() for total, x in zip(old, new, strict=True)))
+        self.record = self.record.after(evidence, mask, outcomes)
 
     def metrics(self) -> dict[str, float]:
         return {"trust": self.trust, "false_blame": self.record.false_blame}

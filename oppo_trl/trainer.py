@@ -31,6 +31,7 @@ from .training.monitor import Monitor
 from .training.placement import Placement, place_rows
 from .training.policy_pass import PolicyPass, stand_in_log_probs
 from .training.rollouts import ROWS, Content, Rollout, collate, move, share, split_batch
+from .training.rows import as_plain_text, plain_row, read_answers
 from .training.savings import find_savings
 
 RULES = {"oppo": PaperCredit, "evidence": PaperCredit, "value": ValueCredit}
@@ -78,7 +79,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
             policy_tokenizer = getattr(processing_class, "tokenizer", processing_class)
             teacher_processing_class = teacher_tokenizer(teacher, args, policy_tokenizer)
         if train_dataset is not None and not processing_class.chat_template:
-            train_dataset = checks.as_plain_text(train_dataset)
+            train_dataset = as_plain_text(train_dataset)
 
         super().__init__(
             model, reward_funcs, args, train_dataset, eval_dataset, processing_class, *trl_args, **trl_kwargs
@@ -198,7 +199,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
     def _roll_out(self, inputs: list[Row], group_size: int) -> list[Rollout]:
         """Sample and grade this rank's share of a batch, and return the rollouts of all ranks."""
         problems = [problem_hash(row) for row in inputs]
-        inputs = [dict(row) if self.processing_class.chat_template else checks.plain_row(row) for row in inputs]
+        inputs = [dict(row) if self.processing_class.chat_template else plain_row(row) for row in inputs]
         batch = super()._generate_and_score_completions(inputs)
         table, prompts, lengths = self._graded
         contents = split_batch(batch, lengths)
@@ -218,7 +219,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
     def _add_contexts(self, contents: list[Content], prompts: list[Prompt], inputs: list[Row]) -> None:
         answers: list[Any] = [None] * len(inputs)
         if names_answer(self.args.oracle_template):
-            answers = checks.read_answers(inputs, self.args.answer_column)
+            answers = read_answers(inputs, self.args.answer_column)
         tools = None
         if self.environment_factories is not None:
             tools = [self._env_tools[name] for name in self._batch_environments]

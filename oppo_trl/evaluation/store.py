@@ -1,7 +1,6 @@
 """An evaluation's folder: its settings, the samples and grades made so far, and its results."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ..errors import InputError
+from ..files import write_whole
 
 VERSION = 1
 SETTINGS, SAMPLES, GRADES, RESULTS = "eval_settings.json", "samples.jsonl", "grades.jsonl", "results.json"
@@ -37,14 +37,7 @@ def read_json(path: Path) -> Record:
 
 
 def write_json(path: Path, record: Record) -> None:
-    """Write whole or not at all."""
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("w", encoding="utf-8") as file:
-        json.dump({"version": VERSION} | record, file, indent=2)
-        file.write("\n")
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    write_whole(path, (json.dumps({"version": VERSION} | record, indent=2) + "\n").encode())
 
 
 class Journal:

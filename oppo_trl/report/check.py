@@ -14,6 +14,7 @@ from .page import Page, groups_page, save_text
 from .rollouts import Problem, RewardFunc, Rollouts
 from .settings import CheckSettings, SampleSettings
 from .tables import check_tables
+from .trust import ValueTrust, value_trust
 from .verdict import Verdict, judge
 
 __all__ = ["OracleCheck", "check_oracle", "sample_page"]
@@ -30,6 +31,7 @@ class OracleCheck:
     monte_carlo: Agreement | None
     settings: dict[str, Any]
     page: Page
+    value_rule: ValueTrust | None = None  # None with a teacher when vLLM samples
 
     def save(self, output_dir: str | Path) -> list[Path]:
         """Write `oracle-check.html` and `oracle-check.json`."""
@@ -41,7 +43,7 @@ class OracleCheck:
         ]
 
     def __repr__(self) -> str:
-        tables = [str(table) for table in check_tables(self.diagnostics, self.monte_carlo)]
+        tables = [str(table) for table in check_tables(self.diagnostics, self.monte_carlo, self.value_rule)]
         reasons = [textwrap.fill(reason, 110) for reason in self.verdict.reasons]
         return "\n\n".join([*tables, "\n".join([f"Verdict: {self.verdict.headline}", *reasons])])
 
@@ -76,15 +78,17 @@ def check_oracle(
             groups[: chosen.mc_problems], chosen.mc_segments, chosen.mc_continuations
         )
         truth = agreement(groups, continued, evidence_clip=chosen.evidence_clip, prior_alpha=chosen.prior_alpha)
+    log_probs = rollouts.policy_log_probs(groups)
+    trust = None if log_probs is None else value_trust(groups, log_probs)
     shown = {
         "headline": f"Verdict: {verdict.headline}",
         "reasons": verdict.reasons,
-        "tables": [asdict(table) for table in check_tables(found, truth)],
+        "tables": [asdict(table) for table in check_tables(found, truth, trust)],
         "calibration": [{"title": at, "bins": list(map(asdict, bins))} for at, bins in found.calibration.items()],
     }
     page = groups_page(_title(model, teacher_model), rollouts.tokenizer, groups, check=shown)
     names = {"model": _name(model), "teacher_model": None if teacher_model is None else _name(teacher_model)}
-    return OracleCheck(verdict, found, truth, names | asdict(chosen), page)
+    return OracleCheck(verdict, found, truth, names | asdict(chosen), page, trust)
 
 
 def sample_page(

@@ -12,6 +12,7 @@ from string import Template
 from typing import Any
 
 from ..errors import InputError
+from ..files import write_whole
 from .curves import read_curves
 from .records import (
     FOLDER,
@@ -22,7 +23,6 @@ from .records import (
     spread_steps,
     step_files,
     to_lines,
-    write_whole,
 )
 
 MAX_MB = 50.0

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..files import write_whole
 
 logger = logging.getLogger(__name__)
 
@@ -109,17 +110,6 @@ def spread_steps(files: dict[int, Path], max_bytes: float) -> list[int]:
         closest = min(range(1, len(steps) - 1), key=lambda i: steps[i + 1] - steps[i - 1], default=0)
         total -= sizes[steps.pop(closest)]
     return steps
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Write a file so that a reader, or a kill, finds either the old content or the new."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def token_texts(tokenizer: Any, token_ids: Sequence[int]) -> list[str]:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
@@ -17,6 +18,8 @@ from ..evaluation.models import ModelFiles
 from ..evaluation.sampling import Decoding, Sampler, TransformersSampler, choose_backend, derive_seed, load_sampler
 from ..oracle import Oracle
 from ..oracle.hints import check_template
+from ..oracle.packing import Pair
+from ..oracle.scoring import eval_mode
 from ..prompts import encode_prompts, plain_text
 from ..rewards import answer_reward, opens_thinking
 from .monte_carlo import Continued, cut_points
@@ -66,6 +69,26 @@ class Rollouts:
             self._score(p, responses[p * size : (p + 1) * size])
             for p in tqdm(range(len(self.problems)), desc="Scoring", unit="group", mininterval=1)
         ]
+
+    def policy_log_probs(self, groups: Sequence[ScoredGroup]) -> list[Tensor] | None:
+        """The policy's (T,) for each response, left at 0 unless its group has both outcomes.
+
+        None if only vLLM holds the policy.
+        """
+        policy = self.oracle
+        if self.oracle.aligner is not None:  # a teacher
+            if not isinstance(self.sampler, TransformersSampler):
+                return None
+            policy = Oracle(self.sampler.model, self.tokenizer, temperature=self.settings.temperature)
+        found = []
+        for prompt, group in zip(self.prompt_ids, groups, strict=True):
+            pairs = [Pair(torch.tensor(prompt), torch.tensor(response.token_ids)) for response in group.responses]
+            if {True, False} <= {response.success for response in group.responses}:
+                with eval_mode(policy.model):
+                    found += [scores.log_probs.float().cpu() for scores in policy.scorer.score(policy.model, pairs)]
+            else:
+                found += [torch.zeros(len(pair.response)) for pair in pairs]
+        return found
 
     def continue_prefixes(self, groups: Sequence[ScoredGroup], segments: int, count: int) -> list[Continued]:
         """Cut each group's first response, and sample `count` continuations from each cut."""

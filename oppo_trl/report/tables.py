@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .diagnostics import SATURATED, Diagnostics
 from .monte_carlo import Agreement
+from .trust import ValueTrust
 from .verdict import interval
 
 
@@ -19,8 +20,9 @@ class Table:
         return "\n".join([self.title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)])
 
 
-def check_tables(found: Diagnostics, truth: Agreement | None) -> list[Table]:
-    return [_predictions(found), _credit(found), *([_monte_carlo(truth)] if truth else [])]
+def check_tables(found: Diagnostics, truth: Agreement | None, trust: ValueTrust | None) -> list[Table]:
+    optional = [_monte_carlo(truth) if truth else None, _value_rule(trust) if trust else None]
+    return [_predictions(found), _credit(found), *filter(None, optional)]
 
 
 def _predictions(found: Diagnostics) -> Table:
@@ -59,4 +61,12 @@ def _monte_carlo(truth: Agreement) -> Table:
             ["correlation of steps", interval(truth.step_correlation), ""],
             ["correlation of step sizes", interval(truth.size_correlation), ""],
         ],
+    )
+
+
+def _value_rule(found: ValueTrust) -> Table:
+    return Table(
+        'What credit="value" would make of this oracle',
+        ["measure", "value"],
+        [["false blame", f"{found.false_blame:.2f}"], ["trust, from 0 (plain GRPO) to 1", f"{found.trust:.2f}"]],
     )

@@ -1,16 +1,14 @@
-"""The trainer's arguments and datasets: what is refused before any model loads, and how rows are read."""
+"""The trainer's arguments and datasets: what is refused before any model loads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from datasets import Dataset, IterableDataset
 
 from ..config import OPPOConfig
-from ..data import find_answer_column, read_answer
-from ..data.columns import find_column
 from ..errors import InputError
 from ..oracle.hints import add_hint, check_template, names_answer
-from ..prompts import plain_text
+from .rows import read_answers
 
 
 def check_options(args: Any, teacher_model: Any, model: Any) -> None:
@@ -71,23 +69,3 @@ def _check_row(row: Mapping[str, Any] | None, args: OPPOConfig, grades_answers: 
         add_hint(row.get("prompt") or "", args.oracle_template)
     if grades_answers or (hinted and names_answer(args.oracle_template)):
         read_answers([row], args.answer_column)
-
-
-def read_answers(rows: Sequence[Mapping[str, Any]], chosen: str | None) -> list[str | None]:
-    """Each row's answer, from the column that the user chose or else the one that looks like it."""
-    column = find_column(rows[0], [chosen]) if chosen else find_answer_column(rows[0])
-    if column is None:
-        missing = f"no column {chosen!r}" if chosen else "no column that looks like the answer"
-        raise InputError(f"The dataset has {missing}. Set answer_column to one of: {', '.join(rows[0])}.")
-    return [read_answer(row, column) for row in rows]
-
-
-def plain_row(row: Mapping[str, Any]) -> dict[str, Any]:
-    return {**row, "prompt": plain_text(row["prompt"])}
-
-
-def as_plain_text(dataset: Any) -> Any:
-    """The dataset for a model with no chat template, on which TRL would fail at the first chat prompt."""
-    if isinstance(next(iter(dataset)).get("prompt", ""), str):
-        return dataset
-    return dataset.map(lambda row: {"prompt": plain_text(row["prompt"])})

@@ -10,7 +10,7 @@ from trl.rewards import get_soft_overlong_punishment
 
 from ..config import OPPOConfig
 from ..errors import InputError
-from .checks import read_answers
+from .rows import read_answers
 
 
 def with_answer_column(reward: Callable[..., Any], chosen: str | None) -> Callable[..., Any]:

@@ -15,6 +15,7 @@ from oppo_trl.report.check import check_oracle, sample_page
 from oppo_trl.report.rollouts import Rollouts
 from oppo_trl.report.settings import SampleSettings
 from oppo_trl.toy.model import build_model, build_tokenizer
+from tests.core import reference
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 
 PROBLEMS = [{"prompt": f"{n:04b}=", "answer": f"{n:04b}"} for n in range(16)] * 4
@@ -77,6 +78,20 @@ def test_three_oracles_get_three_verdicts(reader, reading, tmp_path):
     ]
     assert ignoring.diagnostics.mean_evidence.value != 0  # it saw the hint
     assert reading.diagnostics.prior == ignoring.diagnostics.prior == misled.diagnostics.prior  # the same samples
+    assert [check.value_rule.trust for check in (reading, ignoring, misled)] == [1, 0, 0]
+    assert "false blame" in str(reading)
+
+
+@pytest.mark.parametrize("teacher", [False, True], ids=["self", "teacher"])
+def test_blame_is_weighed_by_the_policy_whatever_the_oracle(reader, teacher):
+    other = (build_model(build_tokenizer(), seed=1), build_tokenizer()) if teacher else None
+    rollouts = Rollouts(reader, PROBLEMS, SampleSettings(**SETTINGS, temperature=0.9), other, exact)
+    groups = rollouts.groups()
+    found, size = rollouts.policy_log_probs(groups), len(groups[0].responses)
+    p = next(p for p, group in enumerate(groups) if len({response.success for response in group.responses}) == 2)
+    for i, response in enumerate(groups[p].responses):
+        expected = reference.log_probs(rollouts.sampler.model, rollouts.prompt_ids[p], response.token_ids, 0.9)
+        torch.testing.assert_close(found[p * size + i], expected, atol=1e-4, rtol=0)
 
 
 def test_a_reading_oracle_follows_the_monte_carlo_values(reading):
@@ -211,7 +226,7 @@ def test_inspect_samples_and_scores_with_no_training(flags, reader, tmp_path, sh
 def test_the_checks_page_shows_the_verdict_and_calibration(reading, tmp_path, show):
     tab = show(reading.save(tmp_path)[0])
     assert tab.locator("#verdict").text_content() == "Verdict: informative"
-    assert tab.locator("#check table").count() == 3
+    assert tab.locator("#check table").count() == 4
     circles = tab.locator("#check figure").last.locator("circle")
     circles.first.wait_for()
     assert circles.count() == len(reading.diagnostics.calibration["T"])
