@@ -10,14 +10,13 @@ from .methods import METHODS
 from .store import Record
 
 LEARNING_RATES = (2.5e-4, 5e-4, 1e-3, 2e-3, 3e-3, 4e-3, 6e-3, 8e-3)
-FIRST_RATE = 3e-3
 
 Train = Callable[[str, str, float, int], Record]
 
 
-def tune(score: Callable[[float], float]) -> float:
+def tune(score: Callable[[float], float], first_rate: float) -> float:
     """Climb the ladder of learning rates until one scores higher than both of its neighbours."""
-    at = LEARNING_RATES.index(FIRST_RATE)
+    at = LEARNING_RATES.index(first_rate)
     while True:
         around = LEARNING_RATES[max(at - 1, 0) : at + 2]
         # A tie stays put, so the climb ends.
@@ -31,7 +30,8 @@ def reported_runs(task: str, name: str, result: Train) -> list[Record]:
     """The runs that stand for a method on a task. `result` gives any run that tuning or the report asks for."""
     method = METHODS[name]
     tuned = method.baseline if method.untuned else name
-    rate = tune(lambda rate: fmean(area(result(task, tuned, rate, seed)) for seed in METHODS[tuned].tuning_seeds))
+    seeds = METHODS[tuned].tuning_seeds
+    rate = tune(lambda rate: fmean(area(result(task, tuned, rate, seed)) for seed in seeds), method.first_rate)
     return [result(task, method.untuned or name, rate, seed) for seed in method.seeds]
 
 

@@ -30,9 +30,14 @@ class Method:
     def steps(self) -> int:
         return BUDGET // (self.prompts * self.group_size)
 
+    @property
+    def first_rate(self) -> float:
+        """Where tuning starts. At too high a rate most runs collapse, and luck would decide the climb."""
+        return 3e-3 if self.prompts * self.group_size >= 64 else 1e-3
+
 
 _GRPO, _VALUE = {"credit": "outcome"}, {"credit": "value"}
-_CORE: dict[str, Any] = {"tuning_seeds": (100, 101, 102), "seeds": tuple(range(10))}
+_CORE: dict[str, Any] = {"tuning_seeds": tuple(range(100, 106)), "seeds": tuple(range(10))}
 MAIN = {
     "grpo": Method("GRPO", _GRPO, **_CORE),
     "oppo": Method("OPPO", **_CORE),

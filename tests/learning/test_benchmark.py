@@ -33,7 +33,7 @@ def test_measures_of_a_run():
 
 @pytest.mark.parametrize("peak", grid.LEARNING_RATES)
 def test_tuning_climbs_to_the_best_rate(peak):
-    assert grid.tune(lambda rate: -abs(math.log(rate / peak))) == peak
+    assert grid.tune(lambda rate: -abs(math.log(rate / peak)), 3e-3) == peak
 
 
 def test_an_interrupted_cell_resumes_and_reports_no_tuning_seed(tmp_path):
