@@ -90,6 +90,10 @@ class ValueCredit(CreditRule):
         """It rests on earlier generations only, so a group's credit does not depend on the others in its batch."""
         return self.record.trust
 
+    @property
+    def keeps_all_wrong(self) -> bool:
+        return self.trust > 0
+
     def live(self, outcomes: Outcomes) -> Tensor:
         """Mixed groups, and every wrong response while the oracle is trusted."""
         blamed = (outcomes.successes == 0) & (self.trust > 0)

@@ -32,6 +32,11 @@ class CreditRule:
 
     reads_policy = False  # whether `__call__` and `observe` need `Outcomes.log_probs`
 
+    @property
+    def keeps_all_wrong(self) -> bool:
+        """Whether dynamic sampling should keep a group in which every response is wrong."""
+        return False
+
     def live(self, outcomes: Outcomes) -> Tensor:
         """(B,) bool: the rows that may get credit. No other row is scored by the oracle."""
         return outcomes.in_mixed_group() & ~outcomes.rewards.isnan()

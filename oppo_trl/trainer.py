@@ -235,13 +235,15 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
             rows = [row for row in problems for _ in range(size)]
             return self._roll_out(rows[rank * local : (rank + 1) * local], size)
 
-        rollouts, missing = fill_batch(first, size, self.args.dynamic_sampling_rounds, self._fresh_prompts, roll_out)
+        keep_all_wrong = self.credit_rule is not None and self.credit_rule.keeps_all_wrong
+        rounds = self.args.dynamic_sampling_rounds
+        rollouts, missing = fill_batch(first, size, rounds, self._fresh_prompts, roll_out, keep_all_wrong)
         self._monitor.log({"unfilled_groups": missing * size / len(first)})
         if missing:
             self._monitor.warn_once(
                 "unfilled",
                 f"Dynamic sampling found {len(first) // size - missing} of {len(first) // size} mixed groups in "
-                f"{self.args.dynamic_sampling_rounds} rounds, and training goes on with those. oppo/unfilled_groups "
+                f"{rounds} rounds, and training goes on with those. oppo/unfilled_groups "
                 "logs each shortfall. Raise dynamic_sampling_rounds, or use problems that the model sometimes solves.",
             )
         return rollouts

@@ -59,14 +59,13 @@ ABLATIONS = {
     "evidence-no-clip": Method("evidence, anchored, no clipping", {"credit": "evidence", "evidence_clip": None}),
     "oppo-scale": Method("OPPO, no centring", {"credit_normalization": "scale"}),
 }
+_MISLABELLED: dict[str, Any] = {"baseline": "grpo-mislabelled", "mislabelled": True, "seeds": tuple(range(10))}
 STRESS = {
     "oppo-misled": Method("OPPO, misleading hint", MISLEADING),
     "value-misled": Method("value, misleading hint", _VALUE | MISLEADING, **_CORE),
     "value-part-misled": Method("value, a quarter of hints misleading", {**_VALUE, "oracle_template": "#{mixed}"}),
-    "grpo-mislabelled": Method("GRPO, a quarter of answers wrong", _GRPO, False, "grpo-mislabelled", mislabelled=True),
-    "value-mislabelled": Method(
-        "value, a quarter of answers wrong", _VALUE, False, "grpo-mislabelled", mislabelled=True
-    ),
+    "grpo-mislabelled": Method("GRPO, a quarter of answers wrong", _GRPO, **_MISLABELLED),
+    "value-mislabelled": Method("value, a quarter of answers wrong", _VALUE, **_MISLABELLED),
     "value-dr-grpo": Method("value on Dr.GRPO", {**_VALUE, "variant": "dr_grpo"}, baseline="dr-grpo"),
     "value-dapo": Method("value on DAPO", {**_VALUE, "variant": "dapo"}, baseline="dapo"),
 }

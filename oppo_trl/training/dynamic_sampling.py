@@ -58,30 +58,33 @@ def fill_batch(
     rounds: int,
     prompts: FreshPrompts,
     roll_out: Callable[[list[Row]], list[Rollout]],
+    keep_all_wrong: bool = False,
 ) -> Filled:
-    """As many groups as `first` holds, each with a right and a wrong response, from at most `rounds` batches.
+    """As many groups as `first` holds, each with something to learn from, from at most `rounds` batches.
 
     Every rank sees all outcomes, so all stop after the same round. Places that stay empty get masked rows.
     """
-    wanted = len(first) // group_size
+    wanted, needed = len(first) // group_size, {0.0} if keep_all_wrong else {0.0, 1.0}
     tried = {rollout.problem for rollout in first}
-    mixed, uniform = _sort_groups(first, group_size)
+    kept, dropped = _sort_groups(first, group_size, needed)
     for _ in range(rounds - 1):
-        if len(mixed) >= wanted:
+        if len(kept) >= wanted:
             break
-        mixed += _sort_groups(roll_out(prompts.draw(wanted, tried)), group_size)[0]
-    fillers = uniform[: max(0, wanted - len(mixed))]
+        kept += _sort_groups(roll_out(prompts.draw(wanted, tried)), group_size, needed)[0]
+    fillers = dropped[: max(0, wanted - len(kept))]
     for group in fillers:
         for rollout in group:
             rollout.mask_out()
-    return Filled([rollout for group in mixed[:wanted] + fillers for rollout in group], len(fillers))
+    return Filled([rollout for group in kept[:wanted] + fillers for rollout in group], len(fillers))
 
 
-def _sort_groups(rollouts: list[Rollout], group_size: int) -> tuple[list[list[Rollout]], list[list[Rollout]]]:
-    """Mixed groups, then uniform ones: by accuracy, since a length penalty makes nearly any rewards differ."""
-    mixed: list[list[Rollout]] = []
-    uniform: list[list[Rollout]] = []
+def _sort_groups(
+    rollouts: list[Rollout], group_size: int, needed: set[float]
+) -> tuple[list[list[Rollout]], list[list[Rollout]]]:
+    """Groups that hold the `needed` outcomes, then the rest. A length penalty makes nearly any rewards differ."""
+    kept: list[list[Rollout]] = []
+    dropped: list[list[Rollout]] = []
     for start in range(0, len(rollouts), group_size):
         group = rollouts[start : start + group_size]
-        (mixed if {0.0, 1.0} <= {rollout.success for rollout in group} else uniform).append(group)
-    return mixed, uniform
+        (kept if needed <= {rollout.success for rollout in group} else dropped).append(group)
+    return kept, dropped

@@ -106,3 +106,15 @@ def test_evaluation_gets_credit_but_teaches_the_rule_nothing(tmp_path, teacher):
     before = copy.deepcopy(trainer.credit_state())
     assert trainer.evaluate(SCRIPT.dataset())["eval_oppo/trust"] == 1
     assert trainer.credit_state() == before
+
+
+def test_dynamic_sampling_keeps_all_wrong_groups_while_the_oracle_is_trusted(tmp_path):
+    script = Script(RIGHT, WRONG, MIXED, MIXED)
+    settings = {"dynamic_sampling": True, "gradient_accumulation_steps": 2}
+    trusting = trusting_trainer(tmp_path / "trusting", False, script, **settings)
+    doubting = build(tmp_path / "doubting", script, credit="value", **settings)
+    for trainer, first_group in ((trusting, WRONG), (doubting, MIXED)):
+        trainer.train()
+        ledger = trainer._ledgers[True]
+        assert [rollout.reward for rollout in ledger.rollouts[:4]] == first_group
+        assert ledger.advantages(range(4), 16).any()
