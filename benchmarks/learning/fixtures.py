@@ -1,5 +1,6 @@
 """What every run starts from: warmed-up models, kept on disk, and problems."""
 
+import hashlib
 import random
 import re
 import shutil
@@ -34,6 +35,11 @@ def warmed_model(folder: Path, family: str, teacher: bool = False) -> Any:
         tokenizer.save_pretrained(partial)
         partial.rename(path)
     return AutoModelForCausalLM.from_pretrained(path)
+
+
+def fingerprint(model: Any) -> str:
+    """Names a model by its weights. Rounding differs between kinds of CPU, so each warms up a different one."""
+    return hashlib.sha256(b"".join(p.detach().numpy().tobytes() for p in model.parameters())).hexdigest()[:8]
 
 
 @cache

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from statistics import fmean
 
+from oppo_trl.errors import InputError
+
 from . import store
 from .measures import area
 from .methods import METHODS
@@ -47,6 +49,11 @@ def run_cell(path: Path, task: str, method: str, train: Train) -> None:
         key = task, method, rate, seed
         if key not in done:
             run = done[key] = train(*key)
+            if any(other["task"] == task and other.get("start") != run.get("start") for other in done.values()):
+                raise InputError(
+                    f"The runs of {task} in {path} started from another warmed-up model, so new runs cannot be "
+                    "compared with them. Give the --models_dir that they used, or choose another --output_dir."
+                )
             store.append(path, run)
             print(f"{task} {method} rate {rate:g} seed {seed}: area {area(run):.2f}", flush=True)
         return done[key]

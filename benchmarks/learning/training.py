@@ -16,7 +16,7 @@ from oppo_trl.toy.model import build_tokenizer
 from oppo_trl.toy.sampling import accuracy, sample
 from oppo_trl.toy.tasks import ORACLE_TEMPLATE, TASKS, exact_reward
 
-from .fixtures import held_out_problems, training_problems, warmed_model
+from .fixtures import fingerprint, held_out_problems, training_problems, warmed_model
 from .methods import METHODS
 from .rules import RULES
 from .store import Record
@@ -58,6 +58,7 @@ def train(models: Path, task_name: str, method_name: str, learning_rate: float, 
     task, method, tokenizer = TASKS[task_name], METHODS[method_name], build_tokenizer()
     recorder = Recorder("mislabel" if method.mislabelled else "answer")
     model = warmed_model(models, task.family)
+    start = fingerprint(model)
     teacher = {"teacher_model": warmed_model(models, task.family, teacher=True)} if method.teacher else {}
     with tempfile.TemporaryDirectory() as scratch:
         config = OPPOConfig(
@@ -96,4 +97,4 @@ def train(models: Path, task_name: str, method_name: str, learning_rate: float, 
         trainer.train()
     final = accuracy(model, tokenizer, task, held_out_problems(task_name), seed)
     key = {"task": task_name, "method": method_name, "learning_rate": learning_rate, "seed": seed}
-    return {**key, "final": final, **recorder.curves}
+    return {**key, "start": start, "final": final, **recorder.curves}

@@ -54,6 +54,22 @@ def test_an_interrupted_cell_resumes_and_reports_no_tuning_seed(tmp_path):
     assert [(run["learning_rate"], run["seed"]) for run in reported] == [(2e-3, seed) for seed in range(10)]
 
 
+def test_runs_from_another_warmed_up_model_are_not_mixed_into_a_task(tmp_path):
+    path = tmp_path / "runs.jsonl"
+
+    def starting_from(start):
+        return lambda task, method, rate, seed: run_with(
+            [1] * 5, task=task, method=method, learning_rate=rate, seed=seed, start=start
+        )
+
+    grid.run_cell(path, "chain", "grpo", starting_from("a"))
+    grid.run_cell(path, "columns", "grpo", starting_from("b"))
+    stored = path.read_bytes()
+    with pytest.raises(InputError, match="another warmed-up model"):
+        grid.run_cell(path, "chain", "value", starting_from("b"))
+    assert path.read_bytes() == stored
+
+
 @pytest.mark.parametrize(("line", "message"), [('{"version": 2}', "newer"), ('{"versi', "line 1"), ("[]", "line 1")])
 def test_unreadable_results_are_refused_and_kept(line, message, tmp_path):
     path = tmp_path / "runs.jsonl"
@@ -101,6 +117,8 @@ def test_training_and_analysis_run_on_the_real_trainer_and_rules(tmp_path, monke
     value, dapo = (train(tmp_path, "chain", name, 1e-3, 0) for name in ("value-teacher", "dapo"))
     assert value["rollouts"] == [64] * 3 and len(value["trust"]) == 3 and sum(value["correct"]) > 0
     assert sum(dapo["rollouts"]) > 64 * 3  # the groups that it threw away count too
+    policy, teacher = (fixtures.fingerprint(fixtures.warmed_model(tmp_path, "chain", flag)) for flag in (False, True))
+    assert value["start"] == dapo["start"] == policy != teacher
 
     monkeypatch.setattr(analysis, "BATCHES", 3)
     monkeypatch.setattr(analysis, "TRUTH_BATCHES", 1)
