@@ -51,8 +51,8 @@ def run_cell(path: Path, task: str, method: str, train: Train) -> None:
             run = done[key] = train(*key)
             if any(other["task"] == task and other.get("start") != run.get("start") for other in done.values()):
                 raise InputError(
-                    f"The runs of {task} in {path} started from another warmed-up model, so new runs cannot be "
-                    "compared with them. Give the --models_dir that they used, or choose another --output_dir."
+                    f"The runs of {task} in {path} started from another warmed-up model, so new runs would not "
+                    "pair with them. Give the --models_dir that they used, or choose another --output_dir."
                 )
             store.append(path, run)
             print(f"{task} {method} rate {rate:g} seed {seed}: area {area(run):.2f}", flush=True)

@@ -71,7 +71,7 @@ STRESS = {
 }
 ALTERNATIVES = {
     "value-mixed-only": Method("value, mixed groups only", _VALUE, rule="mixed-only"),
-    "value-blind": Method("value, blame with no oracle", _VALUE, rule="blind"),
+    "value-blind": Method("value, blame spread evenly", _VALUE, rule="blind"),
     "gae-1": Method("GAE, λ = 1", _VALUE, rule="gae-1"),
     "gae-0.9": Method("GAE, λ = 0.9", _VALUE, rule="gae-0.9"),
 }
