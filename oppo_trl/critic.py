@@ -96,7 +96,7 @@ class ValueCredit(CreditRule):
 
     def live(self, outcomes: Outcomes) -> Tensor:
         """Mixed groups, and every wrong response while the oracle is trusted."""
-        blamed = (outcomes.successes == 0) & (self.trust > 0)
+        blamed = (outcomes.successes == 0) & self.keeps_all_wrong
         return (outcomes.in_mixed_group() | blamed) & ~outcomes.rewards.isnan()
 
     def __call__(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> TokenCredit:
