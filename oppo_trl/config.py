@@ -78,6 +78,11 @@ class OPPOConfig(GRPOConfig):
         "Sample a group with no success again, after the beginning of a right response: from a column of worked "
         "solutions, or from the policy's own earlier 'successes'. Default: never.",
     )
+    imitate_from: str | None = _option(
+        None,
+        "A column of worked solutions. A group with no success is trained on its own, if the rewards accept it. "
+        "Default: never.",
+    )
 
     # The oracle
     oracle_template: str = _option(

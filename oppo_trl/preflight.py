@@ -14,6 +14,7 @@ from .errors import InputError
 from .oracle.hints import check_template, named_fields
 from .rollouts.restarts import OWN
 from .rollouts.rows import answer_column, datasets_of, first_rows
+from .rollouts.solutions import is_bare_answer, read_solution
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +52,19 @@ def check_options(args: Any, teacher_model: Any, model: Any, hint_func: Any = No
                 raise InputError(f"{name} belongs to the paper's rule and does nothing under credit='value'. Unset it.")
 
 
+def check_imitation(args: OPPOConfig, **interactive: Any) -> None:
+    if args.imitate_from is None:
+        return
+    if used := [name for name, value in interactive.items() if value]:
+        raise InputError(f"imitate_from trains on a fixed text, which cannot go through {used[0]}. Leave out one.")
+    filtered = args.top_p < 1 or args.top_k > 0 or (args.min_p or 0) > 0
+    if args.use_vllm and args.vllm_importance_sampling_correction and filtered:
+        raise InputError(
+            "With vLLM and top_p, top_k or min_p, TRL trains each token among the candidates that it was sampled from, "
+            "and a solution for imitate_from has none. Unset those, or set vllm_importance_sampling_correction=False."
+        )
+
+
 def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers: bool, hint_func: Any = None) -> None:
     """Check each dataset by its first rows."""
     templated = args.credit != "outcome" and hint_func is None
@@ -70,6 +84,8 @@ def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers
                 f"restart_from is {args.restart_from!r}, but the training set has no such column. Choose {OWN!r} or "
                 f"one of: {', '.join(rows[0])}."
             )
+        if args.imitate_from is not None:
+            _check_solutions(rows, args.imitate_from)
         if "answer" in fields and column is None:
             warning = None if "sibling" in fields or fields & rows[0].keys() else NO_HINT
         elif column and fields and args.oracle_template == OPPOConfig.oracle_template:
@@ -82,6 +98,19 @@ def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers
         )
     if warning and args.process_index == 0:
         logger.warning(warning)
+
+
+def _check_solutions(rows: Sequence[Mapping[str, Any]], column: str) -> None:
+    if not find_column(rows[0], [column]):
+        raise InputError(
+            f"imitate_from is {column!r}, but the training set has no such column. Choose one of: {', '.join(rows[0])}."
+        )
+    solutions = [text for row in rows if (text := read_solution(row, column))]
+    if 2 * sum(map(is_bare_answer, solutions)) > len(solutions):
+        raise InputError(
+            f"imitate_from is {column!r}, which holds bare answers such as {min(solutions, key=len)!r}. To imitate "
+            "them would teach the policy to skip its reasoning. Name a column of worked solutions, or unset it."
+        )
 
 
 def _senseless_hint(rows: Sequence[Mapping[str, Any]], column: str) -> str | None:

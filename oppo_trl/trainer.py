@@ -23,7 +23,9 @@ from .rollouts import grading
 from .rollouts.batch import Batch, Rollout
 from .rollouts.dynamic_sampling import FreshPrompts, fill_batch
 from .rollouts.generation import ONE_ADVANTAGE, Generation
+from .rollouts.help import Help
 from .rollouts.idle import estimate_idle_entropy, fill_idle_rows
+from .rollouts.imitation import Imitation
 from .rollouts.restarts import Restarts
 from .rollouts.rows import Row, as_plain_text, needed_columns
 from .rollouts.sampling import HintFunc, Sampler
@@ -72,6 +74,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         if args is None:
             args = OPPOConfig(f"{(model if isinstance(model, str) else model.name_or_path).split('/')[-1]}-OPPO")
         preflight.check_options(args, teacher_model, model, hint_func, rollout_func)
+        preflight.check_imitation(args, tools=tools, rollout_func=rollout_func, environment_factory=environment_factory)
         check_named_optimizer(args)
         check_hub_access(args)
         if reward_funcs is None:
@@ -102,6 +105,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         self._restarts = None
         if args.restart_from is not None:
             self._restarts = Restarts(args.restart_from, self._tokenizer, args.max_completion_length)
+        self._imitation = None if args.imitate_from is None else Imitation(self)
         self._fresh_prompts = FreshPrompts(self.train_dataset, args.seed, shuffle=args.shuffle_dataset)
         self._passes = Passes(self, super()._get_per_token_logps_and_entropies, teacher, teacher_processing_class)
         self.teacher_model = self._passes.teacher
@@ -110,6 +114,7 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
             self._passes.prove()
         self._monitor = Monitor(self)
         self.add_callback(self._monitor)
+        self._help = Help(self._sampler, self._monitor, self.accelerator)
         shorten_log(self)
         reshard_before_sync(self)
         self._generations: dict[bool, Generation] = {}  # by `model.training`: an evaluation can interrupt one
@@ -148,22 +153,13 @@ class OPPOTrainer(CheckpointMixin, HubMixin, GRPOTrainer):
         return generation.hand_over()
 
     def _sample(self, rows: list[Row], size: int) -> list[Rollout]:
-        """One batch of all ranks' rollouts, in which each group with no success has had its restart."""
+        """One batch of all ranks' rollouts, in which each group with no success has had its help."""
         rollouts = self._sampler.roll_out(rows, size)
         self._monitor.saw_batch(rollouts, size)
-        if self._restarts is None or not self.model.training:
-            return rollouts
-        planned = self._restarts.plan(rollouts, rows, size, self.accelerator.process_index)
-        self._monitor.log({"groups": len(planned) * size / len(rollouts)}, "restart")
-        if not planned:
-            return rollouts
-        while len(planned) * size % self.accelerator.num_processes:  # every rank must sample equally many
-            planned.append(planned[len(planned) // 2])
-        own = self._sampler.own_share(planned, size)
-        with self._monitor.apart("restart"):
-            again = self._sampler.roll_out([each.row for each in own], size, [each.prefix for each in own])
-        rollouts, metrics = self._restarts.merge(rollouts, planned, again, size)
-        self._monitor.log(metrics, "restart")
+        if self._restarts is not None and self.model.training:
+            rollouts = self._help.restart(self._restarts, rollouts, rows, size)
+        if self._imitation is not None and self.model.training:
+            rollouts = self._help.imitate(self._imitation, rollouts, rows, size)
         return rollouts
 
     def _sample_dynamically(self, first: list[Rollout], size: int) -> list[Rollout]:

@@ -44,7 +44,7 @@ METHODS = {
 # Attributes of a GRPOTrainer that we read or extend. The last two exist only with an `environment_factory`.
 ATTRIBUTES = (
     *("_buffered_inputs", "_compute_loss", "_entropy_bonus_enabled", "_is_vlm", "_log_completion_extra", "_log_metric"),
-    *("_metrics", "_signature_columns", "_step", "_tokenizer", "_batch_environments", "_env_tools"),
+    *("_logs", "_metrics", "_signature_columns", "_step", "_tokenizer", "_batch_environments", "_env_tools"),
 )
 
 # What `_generate_and_score_completions` returns for text: the keys with a value per completion token, and the value

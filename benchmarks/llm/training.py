@@ -32,9 +32,11 @@ _SOLUTION = {"oracle_template": "A worked solution:\n{solution}"}
 METHODS: dict[str, dict[str, Any]] = {
     "grpo": _GRPO,
     "restart": _GRPO | {"restart_from": "solution"},
+    "imitate": _GRPO | {"imitate_from": "solution"},
     "oppo": {},
     "doubt": _GRPO | {"rule": DoubtCredit},
     "restart-prose": _GRPO | {"restart_from": "prose"},
+    "imitate-prose": _GRPO | {"imitate_from": "prose"},
     "value": {"credit": "value"},
     "oppo-teacher": _SOLUTION | {"teacher": True},
     "oppo-sibling": {"oracle_template": "A right response:\n{sibling}"},
@@ -181,6 +183,7 @@ def train(run: Run, teacher: str, cache: Path) -> dict[str, Any]:
         trainer.log = lambda *args, **kwargs: metrics.update(trainer._metrics["train"])  # one line, at the end
         trainer.train()
     # Each problem is new when it is sampled, so `reward` is the unaided accuracy on unseen problems.
-    names = ("reward", "oppo/uniform_groups", "oppo/trust", "restart/success_rate", "restart/prefix_share")
+    names = ["reward", "oppo/uniform_groups", "oppo/trust", "restart/success_rate", "restart/prefix_share"]
+    names += ["imitation/groups"]
     curves = {name: [round(x, 3) for x in metrics[name]] for name in names if metrics.get(name)}
     return {"start": start, "checks": budget.checks, "tokens": budget.tokens, **curves}

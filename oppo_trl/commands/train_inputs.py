@@ -106,7 +106,12 @@ def _load(origin: Origin, untouched: bool, inputs: Inputs, args: OPPOConfig, mod
         raise InputError(f"{origin.name} has no rows with a `prompt`. Give it the columns of the training set.")
     if args.credit != "outcome":
         check_template(args.oracle_template, row)
-    if compares and not untouched and "solution" not in row and args.restart_from != "solution":
+    if (
+        compares
+        and not untouched
+        and "solution" not in row
+        and "solution" not in (args.restart_from, args.imitate_from)
+    ):
         problems = with_boxed_solutions(problems)
         row = problems[0]
     for reward in rewards:

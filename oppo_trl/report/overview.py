@@ -66,6 +66,8 @@ def _facts(run: Path, settings: dict[str, Any]) -> dict[str, str]:
         facts["Hint"] = str(settings.get("oracle_template"))
     if settings.get("restart_from"):
         facts["Restarts from"] = str(settings["restart_from"])
+    if settings.get("imitate_from"):
+        facts["Imitates"] = str(settings["imitate_from"])
     if functions := reward_functions(run):
         facts["Rewards" if len(functions) > 1 else "Reward"] = ", ".join(functions)
     return facts

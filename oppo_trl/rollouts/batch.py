@@ -60,6 +60,7 @@ class Rollout:
     problem: int  # a hash of the prompt
     owner: int
     content: Content | None = None
+    given: bool = False  # a worked solution to imitate, which the policy did not write
 
     @property
     def held(self) -> Content:

@@ -23,8 +23,11 @@ class Ledger:
         self.rollouts, self.group_size, self.rule, self.device = rollouts, group_size, rule, device
         outcomes = outcomes_of(rollouts, group_size)
         may_move = outcomes.advantages != 0 if rule is None else rule.live(outcomes)
-        self.live = [flag and r.trained_tokens > 0 for flag, r in zip(may_move.tolist(), rollouts, strict=True)]
-        self.awaited = {row for row, live in enumerate(self.live) if live and rule is not None}
+        self.live = [
+            (flag or r.given) and r.trained_tokens > 0 for flag, r in zip(may_move.tolist(), rollouts, strict=True)
+        ]
+        self._scored = [rule is not None and live and not r.given for live, r in zip(self.live, rollouts, strict=True)]
+        self.awaited = {row for row, scored in enumerate(self._scored) if scored}
         self.groups = sorted({row // group_size for row in self.awaited})
         self.noise = Outcomes.noise  # of the oracle whose evidence is entered
         self._unfinished: dict[int, Evidence] = {}  # this rank's rows that wait for a pass of the policy
@@ -50,7 +53,7 @@ class Ledger:
         if whole and self.rule is not None:
             advantages = self.rule(*self._tensors(whole)).advantages.cpu()
             for row, padded in zip(self._rows(whole), advantages, strict=True):
-                if self.live[row]:
+                if self._scored[row]:
                     self._advantages[row] = padded[: len(self._masks[row])]
 
     def enter_policy_scores(self, rows: Sequence[int | None], log_probs: Tensor, real: Tensor) -> None:
@@ -65,7 +68,8 @@ class Ledger:
     def advantages(self, rows: Sequence[int | None], width: int) -> Tensor:
         """(len(rows), width). TRL trims only masked columns, so nothing but zeros is ever cut.
 
-        A row with no credit of its own has its response's advantage, which is 0 unless a subclass has interfered.
+        A row with no credit of its own has its response's advantage, which is 0 unless it is a solution to
+        imitate or a subclass has interfered.
         """
         table = torch.zeros(len(rows), width)
         for i, row in enumerate(rows):
@@ -127,15 +131,15 @@ class Ledger:
         """Evidence (B, T), mask (B, T) and outcomes of whole groups. A row that was not scored is all masked."""
         rows = self._rows(groups)
         blank = torch.zeros(width)
-        evidence = pad_sequence([self._evidence[row].values if self.live[row] else blank for row in rows], True)
-        mask = pad_sequence([self._masks[row] if self.live[row] else blank.bool() for row in rows], True)
+        evidence = pad_sequence([self._evidence[row].values if self._scored[row] else blank for row in rows], True)
+        mask = pad_sequence([self._masks[row] if self._scored[row] else blank.bool() for row in rows], True)
         outcomes = outcomes_of([self.rollouts[row] for row in rows], self.group_size, self.device)
-        hinted = [not self.live[row] or self._evidence[row].hinted for row in rows]
+        hinted = [not self._scored[row] or self._evidence[row].hinted for row in rows]
         outcomes = replace(outcomes, hinted=torch.tensor(hinted, device=self.device), noise=self.noise)
         if self.rule is not None and self.rule.reads_policy:
             log_probs = torch.zeros_like(evidence, dtype=torch.float32)
             for i, row in enumerate(rows):
-                if self.live[row] and (scores := self._evidence[row].log_probs) is not None:
+                if self._scored[row] and (scores := self._evidence[row].log_probs) is not None:
                     log_probs[i, : len(scores)] = scores
             outcomes = replace(outcomes, log_probs=log_probs.to(self.device))
         return torch.where(mask, evidence, 0.0).to(self.device), mask.to(self.device), outcomes

@@ -14,12 +14,11 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from ..data.columns import cell
 from ..errors import InputError
-from ..prompts import message_text
 from ..trl_compat import TOKEN_TYPE_KEYS
 from .batch import Content, Rollout, in_groups, is_mixed
 from .rows import Row
+from .solutions import read_solution, unsolved
 
 OWN = "successes"
 FILE, VERSION = "restart_successes.safetensors", 1
@@ -86,12 +85,9 @@ class Restarts:
         if self.source == OWN:
             self._remember(groups)
         planned = []
-        for number, group in enumerate(groups):
-            outcomes = {rollout.success for rollout in group}
-            if group[0].owner == rank and 0.0 in outcomes and 1.0 not in outcomes:
-                row = rows[number * group_size - rank * len(rows)]
-                if given := self._given_away(row, group[0].held):
-                    planned.append(Restart(number, row, given[: math.ceil(self.share * len(given))]))
+        for number, row in unsolved(rollouts, rows, group_size, rank):
+            if given := self._given_away(row, groups[number][0].held):
+                planned.append(Restart(number, row, given[: math.ceil(self.share * len(given))]))
         return gather_object(planned)
 
     def merge(
@@ -117,13 +113,7 @@ class Restarts:
     def _given_away(self, row: Row, content: Content) -> list[int]:
         if self.source == OWN:
             return self.successes.get(_key(content), torch.zeros(0)).tolist()
-        solution = cell(row, self.source)
-        if isinstance(solution, list):  # several solutions, or a chat that ends in one
-            turns = [message_text(x) for x in solution if isinstance(x, dict) and x.get("role") == "assistant"]
-            solution = next((text for text in [*solution, *turns] if isinstance(text, str) and text.strip()), None)
-        if not isinstance(solution, str):
-            return []
-        solution = re.sub(r"<<[^<>\n]*=[^<>\n]*>>", "", solution).strip()  # GSM8K's notes for a calculator
+        solution = read_solution(row, self.source)
         return self._before_answer(self.tokenizer(solution, add_special_tokens=False)["input_ids"], content.answer)
 
     def _before_answer(self, ids: list[int], answer: str | None) -> list[int]:

@@ -47,9 +47,9 @@ def first_rows(dataset: Any, count: int) -> list[Row]:
 
 
 def needed_columns(trainer: Any) -> set[str]:
-    """What `remove_unused_columns` must leave for the hint and for restarts."""
+    """What `remove_unused_columns` must leave for the hint, restarts and imitation."""
     args = trainer.args
-    names = {*named_fields(args.oracle_template), ACCEPTED_COLUMN, args.restart_from}
+    names = {*named_fields(args.oracle_template), ACCEPTED_COLUMN, args.restart_from, args.imitate_from}
     for dataset in datasets_of(trainer.train_dataset, trainer.eval_dataset):
         names |= {answer_column(row, args.answer_column) for row in first_rows(dataset, 1)}
     return {part for name in names if name for part in (name, name.partition(".")[0])}

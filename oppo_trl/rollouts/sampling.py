@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -43,19 +44,45 @@ class Sampler:
 
     def roll_out(self, rows: list[Row], group_size: int, prefixes: Sequence[list[int]] | None = None) -> list[Rollout]:
         """Sample and grade this rank's `rows`, and return the rollouts of all ranks, in TRL's order."""
-        trainer, training = self.trainer, self.trainer.model.training
+        trainer, hooks = self.trainer, {}
+        if prefixes is not None:
+            limit = trainer.max_completion_length
+            hooks["_generate_single_turn"] = after_prefixes(trainer._generate_single_turn, prefixes, limit)
+        with overriding(trainer, **hooks):
+            rollouts = self._round(rows, group_size, prefixes or ())
+        self.spent += len(rollouts) * trainer.model.training
+        return rollouts
+
+    def grade(self, rows: list[Row], responses: list[list[int]]) -> list[Rollout]:
+        """The rollouts of all ranks, as if the policy had written `responses`, one to each of this rank's `rows`."""
+        trainer = self.trainer
+        # TRL takes a missing log-probability to need no correction for vLLM.
+        log_probs = [[None] * len(ids) for ids in responses] if trainer.use_vllm else None
+        unlogged = {key: defaultdict(list) if isinstance(log, dict) else [] for key, log in trainer._logs.items()}
+        with overriding(
+            trainer,
+            _generate_single_turn=lambda *_, **__: (responses, log_probs, None),
+            num_generations=1,
+            _logs=unlogged,
+        ):
+            return self._round(rows, 1, sampled=False)
+
+    def _round(
+        self, rows: list[Row], group_size: int, prefixes: Sequence[list[int]] = (), sampled: bool = True
+    ) -> list[Rollout]:
+        trainer, learn = self.trainer, sampled and self.trainer.model.training
         problems = [problem_hash(row) for row in rows]
         rows = [dict(row) if trainer.processing_class.chat_template else plain_row(row) for row in rows]
-        batch, graded = self._run_trl(rows, prefixes)
+        batch, graded = self._run_trl(rows)
         contents = split_batch(batch, [len(ids) for ids in graded.completion_ids])
-        for content, prefix in zip(contents, prefixes or (), strict=False):
+        for content, prefix in zip(contents, prefixes, strict=False):
             content.mask_prefix(len(prefix))
-        self._describe(contents, rows, graded)
+        self._describe(contents, rows, graded, hinted=sampled)
 
         rewards = total_rewards(graded.table, trainer.reward_weights)
         if trainer.args.multi_objective_aggregation == "normalize_then_sum":  # then the weighted sum can rank otherwise
             rewards = trainer.accelerator.gather(batch["advantages"]).masked_fill(rewards.isnan(), torch.nan)
-        successes, scores = self.success.judge(graded.table, trainer.reward_weights, group_size, learn=training)
+        successes, scores = self.success.judge(graded.table, trainer.reward_weights, group_size, learn=learn)
         stops, rank = [*trainer.eos_token_ids, trainer._tokenizer.pad_token_id], trainer.accelerator.process_index
         own = [
             (advantage, len(c.prompt_ids) + len(c.ids), int(c.mask.sum()), int(c.ids[-1]) not in stops, problem, rank)
@@ -65,7 +92,6 @@ class Sampler:
         rollouts = [Rollout(*outcome, *rest) for outcome, rest in zip(outcomes, gather_object(own), strict=True)]
         for rollout, content in zip((r for r in rollouts if r.owner == rank), contents, strict=True):
             rollout.content = content
-        self.spent += len(rollouts) * training
         return rollouts
 
     def own_share(self, problems: Sequence[Any], group_size: int) -> list[Any]:
@@ -74,7 +100,7 @@ class Sampler:
         size = len(rows) // accelerator.num_processes
         return rows[accelerator.process_index * size :][:size]
 
-    def _run_trl(self, rows: list[Row], prefixes: Sequence[list[int]] | None) -> tuple[Batch, _Graded]:
+    def _run_trl(self, rows: list[Row]) -> tuple[Batch, _Graded]:
         trainer, graded = self.trainer, _Graded()
         calculate = trainer._calculate_rewards  # a subclass's, if it has one
 
@@ -86,21 +112,17 @@ class Sampler:
                 table[table[:, :-1].isnan().all(dim=1), -1] = torch.nan
             return table
 
-        hooks: dict[str, Any] = {"_calculate_rewards": watched}
-        if prefixes is not None:
-            limit = trainer.max_completion_length
-            hooks["_generate_single_turn"] = after_prefixes(trainer._generate_single_turn, prefixes, limit)
-        with overriding(trainer, **hooks):
+        with overriding(trainer, _calculate_rewards=watched):
             return self.trl_sample(rows), graded
 
-    def _describe(self, contents: list[Content], rows: list[Row], graded: _Graded) -> None:
+    def _describe(self, contents: list[Content], rows: list[Row], graded: _Graded, hinted: bool) -> None:
         """Keep what the hint and the records are made from. By now `rows` also hold a `rollout_func`'s fields."""
         trainer, args = self.trainer, self.trainer.args
         answers: Sequence[str | None] = [None] * len(rows)
         if trainer.credit_rule is not None or args.restart_from:
             answers = read_answers(rows, args.answer_column)
         table = graded.table[trainer.accelerator.process_index * len(rows) :].tolist()
-        hints = self._hints(rows, graded) if self.hint_func and trainer.credit_rule else [None] * len(rows)
+        hints = self._hints(rows, graded) if hinted and self.hint_func and trainer.credit_rule else [None] * len(rows)
         names = named_fields(args.oracle_template) - {"answer"}
         for i, (content, row) in enumerate(zip(contents, rows, strict=True)):
             content.prompt, content.answer, content.hint = graded.prompts[i], answers[i], hints[i]

@@ -22,6 +22,8 @@ def briefing(trainer: Any, generation: Generation) -> str:
         )
     if args.restart_from:
         lines["restarts"] = f"from {args.restart_from!r}, for groups with no success"
+    if args.imitate_from:
+        lines["imitation"] = f"of {args.imitate_from!r}, for groups with no success"
     reasons = {"skipping rows with no credit": passes.savings.no_skipping}
     if trainer.credit_rule is not None:
         reasons["packing"] = passes.savings.no_packing

@@ -27,7 +27,7 @@ OTHER_CURVES = {
     "grad_norm": "Gradient norm",
     "kl": "KL from the reference",
 }
-OTHER_PREFIXES = ("oppo/", "restart/", "rewards/", "eval_reward")
+OTHER_PREFIXES = ("oppo/", "restart/", "imitation/", "rewards/", "eval_reward")
 # Rewards that are known to say right or wrong, and nothing else.
 RIGHT_OR_WRONG = ("answer_reward", "accuracy_reward", "reasoning_accuracy_reward")
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -28,6 +28,7 @@ class Monitor(TrainerCallback):
         self.credit_log = CreditLog(self.args.output_dir, trainer._tokenizer, self.args.credit_log_max_mb, about)
         self._judges: list[int] | None = None  # the success rewards that have been announced
         self._barren = 0
+        self._solutions: Counter[str] = Counter()
         self._said: set[str] = set()
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -88,6 +89,22 @@ class Monitor(TrainerCallback):
                 "after their answer, check the tokenizer's eos_token.",
             )
 
+    def saw_solutions(self, groups: int, found: int, fitting: int, accepted: int) -> None:
+        """Of a batch's groups with no success, `found` had a solution, some of which fitted and were graded right."""
+        self.log({"groups": accepted / groups}, "imitation")
+        if not found:
+            return
+        self.log({"too_long": 1 - fitting / found, "rejected": (fitting - accepted) / found}, "imitation")
+        self._solutions.update(found=found, long=found - fitting, rejected=fitting - accepted)
+        seen = self._solutions
+        if seen["found"] >= PATIENCE and 2 * (seen["long"] + seen["rejected"]) > seen["found"]:
+            self.warn_once(
+                "solutions",
+                f"Of {seen['found']} solutions in {self.args.imitate_from!r}, {seen['long']} were longer than "
+                f"max_completion_length and {seen['rejected']} were not graded right, so those were not imitated. "
+                "Raise the limit, or write the solutions in the format that the reward asks for.",
+            )
+
     def saw_shortfall(self, missing: int, wanted: int) -> None:
         self.log({"unfilled_groups": missing / wanted})
         if missing:
@@ -111,7 +128,7 @@ class Monitor(TrainerCallback):
             advice = (
                 "The responses are wrong. Read some (log_completions=True): if they are cut off, raise "
                 "max_completion_length; if they give no boxed answer, ask for one in the prompt. Otherwise try "
-                "restart_from, easier problems, a stronger model or a larger num_generations."
+                "imitate_from, easier problems, a stronger model or a larger num_generations."
             )
         else:
             advice = "The responses are right. Try harder problems, a higher temperature or dynamic_sampling=True."

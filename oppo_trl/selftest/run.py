@@ -34,7 +34,7 @@ SET_ASIDE = {
     **dict.fromkeys(["push_to_hub", "log_completions", "eval_on_start", "load_best_model_at_end"], False),
     **dict.fromkeys(["dynamic_sampling", "mask_truncated_completions", "sync_ref_model"], False),
     **dict.fromkeys(["reward_weights", "success_reward", "answer_column", "restart_from", "credit_log_steps"]),
-    **dict.fromkeys(["resume_from_checkpoint", "metric_for_best_model"]),
+    **dict.fromkeys(["imitate_from", "resume_from_checkpoint", "metric_for_best_model"]),
     "success_threshold": 0.5,
     "report_to": [],
     "eval_strategy": IntervalStrategy.NO,
