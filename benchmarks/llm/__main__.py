@@ -1,49 +1,16 @@
 """Train a pretrained model by each method, append one line per run, and print the tables. A rerun resumes."""
 
 import argparse
-import statistics
-from collections import defaultdict
 from dataclasses import asdict, fields
 from itertools import product
 from pathlib import Path
 
 from ..allocator import keep_freed_memory
-from ..learning import measures
-from ..learning.store import Record, append, read
+from ..learning.store import append, read
 from .screen import screen
+from .table import table
 from .tasks import TASKS
 from .training import METHODS, Run, train
-
-
-def interval(values: list[float]) -> str:
-    """The mean over seeds, with its 95% t interval if there are several."""
-    return "{:.1f} ± {:.1f}".format(*measures.interval(values)) if len(values) > 1 else f"{values[0]:.1f}"
-
-
-def table(runs: list[Record]) -> str:
-    """A seed fixes the problems and their order, so each run is set against GRPO's of the same seed and rate."""
-    cells = defaultdict(list)
-    for run in runs:
-        cells[run["task"], run["method"] != "grpo", run["method"], run["learning_rate"]].append(run)
-
-    def score(run: Record, check: int = -1) -> float:
-        return 100 * run["checks"][check]["score"]
-
-    names = ["task", "method", "rate", "seeds", "first", "half", "end", "over GRPO", "accuracy", "seconds"]
-    rows = [names, ["---"] * len(names)]
-    for (task, rival, method, rate), found in sorted(cells.items()):
-        grpo = {run["seed"]: score(run) for run in cells.get((task, False, "grpo", rate), [])}
-        gains = [score(run) - grpo[run["seed"]] for run in found if rival and run["seed"] in grpo]
-        late = [100 * statistics.mean(run["reward"][len(run["reward"]) // 2 :]) for run in found]
-        figures = [
-            f"{100 * found[0]['start']:.1f}",
-            *(interval([score(run, check) for run in found]) for check in range(2)),
-            interval(gains) if gains else "",
-            f"{statistics.mean(late):.1f}",
-            f"{statistics.mean(run['checks'][-1]['seconds'] for run in found):.0f}",
-        ]
-        rows.append([task, method, f"{rate:g}", str(len(found)), *figures])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def main() -> None:

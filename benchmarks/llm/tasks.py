@@ -14,13 +14,15 @@ SYSTEM = {"role": "system", "content": "Show each step."}
 
 
 def problem(question: str, steps: list[str], answer: Any) -> Problem:
-    """`solution` is in the style of the warm-up. `prose` says the same as a stranger's solutions might."""
-    spoken = [re.sub(r"(?<=\d)([-+*=])", r" \1 ", step) for step in steps]
+    """`solution` is in the style of the warm-up. `words` says the same, at about the same length, in a foreign one."""
+    first, *rest = steps
+    words = ", ".join([first, *(re.sub(r"^-?\d+", "", step) for step in rest)])
+    words = re.sub(r"(?<=\d)-|(?<=, )-", " less ", words).replace("+", " plus ").replace("=", " is ").replace("  ", " ")
     return {
         "prompt": [SYSTEM, {"role": "user", "content": question}],
         "answer": str(answer),
         "solution": "\n".join([*steps, rf"\boxed{{{answer}}}"]),
-        "prose": "First, " + ". Then ".join(spoken) + f". The answer is {answer}.",
+        "words": rf"{words}: \boxed{{{answer}}}",
     }
 
 
@@ -81,6 +83,7 @@ TASKS = {
     "sums-long": Task(partial(sums, steps=4, low=2, high=19), 54),
     "sums-hard": Task(partial(sums, steps=4, low=12, high=79), 56),
     "chain-sum": Task(partial(chain_sum, terms=4, digits=2), 48),
+    "chain-short": Task(partial(chain_sum, terms=3, digits=2), 36, warm_up=16),
 }
 
 

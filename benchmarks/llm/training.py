@@ -1,9 +1,11 @@
 """One run: a warm-up on the format, then `OPPOTrainer` until a budget of sampled tokens is spent."""
 
+import math
 import tempfile
 import time
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from oppo_trl.passes.scoring import Scorer
 from oppo_trl.prompts import encode_prompt
 from oppo_trl.trl_compat import add_fused_lm_head
 
+from .contrast import use_contrast
 from .doubt import DoubtCredit
 from .sampling import generate
 from .tasks import TASKS, Problem, is_right
@@ -25,6 +28,8 @@ from .tasks import TASKS, Problem, is_right
 GROUP, PROMPTS, TEST_PROBLEMS = 8, 4, 96
 CHECKS = (0.5, 1.0)  # shares of the budget at which the model is scored
 DEVICE = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+# On a CPU the process's own time is the fair one, whatever else the machine is doing.
+clock = time.process_time if DEVICE.type == "cpu" else time.perf_counter
 
 # With no hint a group gets GRPO's update, and keeps the packing that `credit="outcome"` forgoes: the faster baseline.
 _GRPO = {"oracle_template": ""}
@@ -34,12 +39,14 @@ METHODS: dict[str, dict[str, Any]] = {
     "restart": _GRPO | {"restart_from": "solution"},
     "imitate": _GRPO | {"imitate_from": "solution"},
     "oppo": {},
-    "doubt": _GRPO | {"rule": DoubtCredit},
-    "restart-prose": _GRPO | {"restart_from": "prose"},
-    "imitate-prose": _GRPO | {"imitate_from": "prose"},
+    "doubt": _GRPO | {"change": lambda trainer: setattr(trainer, "credit_rule", DoubtCredit())},
+    "restart-words": _GRPO | {"restart_from": "words"},
+    "imitate-words": _GRPO | {"imitate_from": "words"},
     "value": {"credit": "value"},
     "oppo-teacher": _SOLUTION | {"teacher": True},
     "oppo-sibling": {"oracle_template": "A right response:\n{sibling}"},
+    "contrast": {"change": use_contrast},
+    "sft": {},  # the control for imitation: see `supervise`
 }
 
 
@@ -67,6 +74,13 @@ def scorer_of(model: Any) -> Scorer:
 def chance_of_right_steps(model: Any, pairs: list[Pair]) -> float:
     """The exact probability of sampling the reference solution, over held-out problems: no sampling noise."""
     return sum(scores.log_probs.sum().exp().item() for scores in scorer_of(model).score(model, pairs)) / len(pairs)
+
+
+def supervised_step(model: Any, optimizer: torch.optim.Optimizer, pairs: list[Pair]) -> None:
+    (-torch.cat([each.log_probs for each in scorer_of(model).run(model, pairs)]).mean()).backward()
+    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    optimizer.step()
+    optimizer.zero_grad()
 
 
 def _folder(name: str, task: str, cache: Path) -> Path:
@@ -98,11 +112,7 @@ def warmed_up(name: str, task: str, cache: Path) -> tuple[Any, Any]:
         pairs = pairs_of(tokenizer, TASKS[task].problems(TASKS[task].warm_up, "warm-up"))
         for start in range(0, len(pairs), 4):
             optimizer.param_groups[0]["lr"] = 1e-3 * min(1, 2 * (1 - start / len(pairs)))
-            scores = scorer_of(model).run(model, pairs[start : start + 4])
-            (-torch.cat([each.log_probs for each in scores]).mean()).backward()
-            torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-            optimizer.step()
-            optimizer.zero_grad()
+            supervised_step(model, optimizer, pairs[start : start + 4])
         model.save_pretrained(folder)
     return PeftModel.from_pretrained(load(), folder, is_trainable=True), tokenizer
 
@@ -131,27 +141,45 @@ class Budget(TrainerCallback):
         self.trainer, self.budget, self.test = trainer, budget, test
         self.checks: list[dict[str, float]] = []
         self.tokens: list[int] = []
-        # On a CPU the process's own time is the fair one, whatever else the machine is doing.
-        self.clock = time.process_time if DEVICE.type == "cpu" else time.perf_counter
-        self.start = self.clock()
+        self.start = clock()
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self.tokens.append(self.trainer.sampled)
         if self.trainer.sampled >= CHECKS[len(self.checks)] * self.budget:
-            now = self.clock()
+            now = clock()
             score = chance_of_right_steps(self.trainer.model, self.test)
             self.checks.append(
                 {"tokens": self.trainer.sampled, "seconds": round(now - self.start), "score": round(score, 4)}
             )
-            self.start += self.clock() - now
+            self.start += clock() - now
             control.should_training_stop = len(self.checks) == len(CHECKS)
+
+
+def supervise(model: Any, tokenizer: Any, run: Run) -> list[dict[str, float]]:
+    """No sampling: each step trains on its prompts' solutions, for as many steps as the budget would have paid for."""
+    task, checks, seconds = TASKS[run.task], [], 0.0
+    test = pairs_of(tokenizer, task.problems(TEST_PROBLEMS, "test"))
+    steps = run.budget * len(test) / (PROMPTS * GROUP * sum(len(pair.response) for pair in test))
+    ends = [PROMPTS * math.ceil(share * steps) for share in CHECKS]
+    pairs = pairs_of(tokenizer, task.problems(ends[-1], "train", seed=1 + run.seed))
+    add_fused_lm_head(model.get_base_model())
+    optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], run.learning_rate, weight_decay=0)
+    for first, end in pairwise([0, *ends]):
+        began = clock()
+        for start in range(first, end, PROMPTS):
+            supervised_step(model, optimizer, pairs[start : start + PROMPTS])
+        seconds += clock() - began
+        checks.append({"tokens": 0, "seconds": round(seconds), "score": round(chance_of_right_steps(model, test), 4)})
+    return checks
 
 
 def train(run: Run, teacher: str, cache: Path) -> dict[str, Any]:
     start = first_score(run.model, run.task, cache)
     model, tokenizer = warmed_up(run.model, run.task, cache)
+    if run.method == "sft":
+        return {"start": start, "checks": supervise(model, tokenizer, run)}
     task, settings = TASKS[run.task], dict(METHODS[run.method])
-    rule = settings.pop("rule", None)
+    change = settings.pop("change", None)
     if DEVICE.type == "cpu":
         model.generate = partial(generate, model)
     with tempfile.TemporaryDirectory() as folder:
@@ -175,8 +203,8 @@ def train(run: Run, teacher: str, cache: Path) -> dict[str, Any]:
         )
         problems = Dataset.from_list(task.problems(run.budget // (4 * GROUP), "train", seed=1 + run.seed))
         trainer = Counted(model, correct, args, problems, processing_class=tokenizer)
-        if rule is not None:
-            trainer.credit_rule = rule()
+        if change is not None:
+            change(trainer)
         budget = Budget(trainer, run.budget, pairs_of(tokenizer, task.problems(TEST_PROBLEMS, "test")))
         trainer.add_callback(budget)
         metrics: dict[str, list[float]] = {}

@@ -149,9 +149,8 @@ class Oracle:
             translated = [torch.tensor(alignment.teacher_ids, dtype=torch.long) for alignment in alignments]
             found = []
             for alignment, part in zip(alignments, self._score(contexts, translated, unknown, example), strict=True):
-                values = alignment.spread(part.values)
-                scored = Evidence(values, part.unscored + alignment.unscored)
-                found.append(scored if part.hinted else Evidence(values, hinted=False))
+                unscored = part.unscored + alignment.unscored if part.hinted else 0
+                found.append(Evidence(alignment.spread(part.values), unscored, hinted=part.hinted))
         self._warn_of_unscored(found)
         return found
 
@@ -177,7 +176,7 @@ class Oracle:
         plain: dict[int, Pair] = {}
         for i, (context, response) in enumerate(zip(contexts, responses, strict=True)):
             if not context.has_hint:
-                found[i] = Evidence(found[i].values, hinted=False)  # exactly zero
+                found[i].hinted = False  # its evidence stays exactly zero
                 continue
             # The hint is never cut. A response that then overruns the context is scored as far as it fits.
             limit = self.scorer.max_length

@@ -10,6 +10,7 @@ _SHOWN = {
     "oppo/success_rate": "success {:.0%}",
     "reward": "reward {:.3g}",
     "oppo/uniform_groups": "uniform groups {:.0%}",
+    "imitation/groups": "imitated {:.0%}",
     "completions/mean_length": "length {:,.0f}",
     "completions/clipped_ratio": "cut off {:.0%}",
     "entropy": "entropy {:.3g}",

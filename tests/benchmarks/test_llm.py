@@ -1,13 +1,20 @@
 import pytest
 import torch
+from datasets import Dataset
 from transformers import GenerationConfig
 
-from benchmarks.llm.__main__ import table
+from benchmarks.llm.contrast import use_contrast
 from benchmarks.llm.doubt import DoubtCredit
 from benchmarks.llm.sampling import generate
+from benchmarks.llm.table import table
 from benchmarks.llm.tasks import TASKS, is_right
+from benchmarks.llm.training import correct
+from oppo_trl import OPPOConfig, OPPOTrainer
 from oppo_trl.credit import Outcomes
-from tests.tiny import tiny_model
+from oppo_trl.prompts import encode_prompt
+from tests import reference
+from tests.scripted import SETTINGS, TOKENIZER, assert_same_update, update
+from tests.tiny import tiny_model, tiny_tokenizer
 
 
 @pytest.mark.parametrize("name", TASKS)
@@ -18,7 +25,7 @@ def test_a_tasks_steps_are_right_and_its_test_problems_are_unseen(name):
         *steps, _ = row["solution"].splitlines()
         for left, right in (step.split("=") for step in steps):
             assert sum(map(int, left.replace("-", " -").replace("+", " ").split())) == int(right)
-        assert right == row["answer"] and is_right(row["solution"], right)
+        assert right == row["answer"] and is_right(row["solution"], right) and is_right(row["words"], right)
 
 
 def test_shared_rows_sample_what_one_plain_pass_for_each_token_does():
@@ -49,14 +56,38 @@ def test_doubt_blames_the_first_unlikely_trained_token_of_a_wrong_response():
     assert found.tolist() == [[1, 1, 1], [-1, -3, -1], [0, 0, -2], [0, 0, 0]]
 
 
-def test_the_table_pairs_runs_by_seed():
-    def run(method, seed, end):
+def test_the_contrast_moves_grpos_advantage_by_a_right_sibling_against_a_wrong_one(tmp_path):
+    texts = [r"\boxed{9}", r"\boxed{8}", r"\boxed{7}", r"\boxed{7}"]
+    responses = [[*TOKENIZER.encode(text), TOKENIZER.eos_token_id] for text in texts]
+    asked = lambda hint="": [{"role": "user", "content": "Sum?" + hint}]  # noqa: E731
+    args = OPPOConfig(str(tmp_path), **SETTINGS | {"gradient_accumulation_steps": 1})
+    data = Dataset.from_list([{"prompt": asked(), "answer": "9"}])
+    trainer = OPPOTrainer(tiny_model(), correct, args, data, processing_class=tiny_tokenizer())
+    trainer._generate_single_turn = lambda *args: (responses, None, None)
+    use_contrast(trainer)
+    model = tiny_model().eval()
+
+    def scores(ids, sibling=None):
+        return reference.log_probs(
+            model, encode_prompt(TOKENIZER, asked(f"\nA right response:\n{sibling}" if sibling else "")), ids
+        )
+
+    loss = -0.75 / 0.5001 * scores(responses[0]).mean() / 4  # it has no right sibling
+    for ids, wrong in zip(responses[1:], [texts[2], texts[1], texts[1]], strict=True):
+        contrast = (scores(ids, texts[0]) - scores(ids, wrong)).detach()
+        loss = loss + 0.25 / 0.5001 * ((1 - contrast.tanh() / 2) * scores(ids)).mean() / 4
+    assert_same_update(update(trainer), torch.cat([g.flatten() for g in torch.autograd.grad(loss, model.parameters())]))
+
+
+def test_the_table_pairs_runs_by_seed_with_grpo_at_its_best_rate():
+    def run(method, seed, end, rate=0.1):
         checks = [{"score": 0.1, "seconds": 1}, {"score": end, "seconds": 2}]
-        fixed = {"task": "t", "learning_rate": 0.1, "start": 0.05, "reward": [0, 0.5]}
+        fixed = {"task": "t", "learning_rate": rate, "start": 0.05, "reward": [0, 0.5]}
         return {"method": method, "seed": seed, "checks": checks} | fixed
 
-    runs = [run("doubt", 1, 0.33), run("doubt", 0, 0.21), run("grpo", 0, 0.2), run("grpo", 1, 0.3), run("grpo", 2, 0.7)]
+    runs = [run("doubt", 1, 0.33), run("doubt", 0, 0.21), run("grpo", 0, 0.19)]
+    runs += [run("grpo", 0, 0.2, 0.2), run("grpo", 1, 0.3, 0.2), run("grpo", 2, 0.0, 0.2)]
     # Gains of 1 and 3 points have a standard error of 1, and t is 12.7 at one degree of freedom.
     assert table(runs).splitlines()[-1] == (
-        "| t | doubt | 0.1 | 2 | 5.0 | 10.0 ± 0.0 | 27.0 ± 76.2 | 2.0 ± 12.7 | 50.0 | 2 |"
+        "| t (5.0) | doubt | 0.1 | 2 | 10.0 ± 0.0 | 27.0 ± 76.2 | -15.0 ± 63.5 | +2.0 ± 12.7 | 0.0 → 50.0 | 2 |"
     )

@@ -171,7 +171,7 @@ def never(completions, **kwargs):
     return [0.0] * len(completions)
 
 
-def test_the_worked_solution_reaches_the_hint_and_the_restarts(sources, tmp_path):
+def test_the_worked_solution_reaches_the_hint_the_restarts_and_imitation(sources, tmp_path):
     worked = [{"question": row["prompt"], "answer": f"Add both of them.\n#### {row['answer']}"} for row in rows()]
     options = sources | {"dataset_name": write_rows(tmp_path / "rows.jsonl", worked), "max_steps": 1}
     train.main(flags(**options, output_dir=tmp_path / "a", oracle_template="See: {solution}", credit_log_steps=1))
@@ -181,6 +181,10 @@ def test_the_worked_solution_reaches_the_hint_and_the_restarts(sources, tmp_path
     train.main(flags(**options, output_dir=tmp_path / "b", restart_from="solution"))
     logged = json.loads((tmp_path / "b/trainer_state.json").read_text())["log_history"][0]
     assert "restart/reward" in logged
+    options["reward_funcs"] = "answer_reward"
+    train.main(flags(**options, output_dir=tmp_path / "c", imitate_from="solution"))
+    logged = json.loads((tmp_path / "c/trainer_state.json").read_text())["log_history"][0]
+    assert logged["imitation/groups"] == 1 and logged["grad_norm"] > 0
 
 
 def test_a_reward_comes_from_a_file_or_the_working_directory(tmp_path, monkeypatch):

@@ -16,6 +16,10 @@ def needs_a_start(completions, **_):
     return [float(text.startswith("So") and i % 2) for i, text in enumerate(texts)]
 
 
+def begins_as_the_solution(completions, **_):
+    return [float((text if isinstance(text, str) else text[0]["content"]).startswith("So ")) for text in completions]
+
+
 def is_sharded(model):
     return all(hasattr(weight, "ds_id") or isinstance(weight, DTensor) for weight in model.parameters())
 

@@ -126,6 +126,10 @@ def run_sampling(folder, name, ranks):
     if name == "restarts":  # one group is restarted, so it spans both ranks
         args = OPPOConfig(**settings | {"restart_from": "solution", "max_completion_length": 40})
         trainer = restarting.Guided(str(folder / "policy"), restarting.ends_well, args, restarting.problems())
+    elif name == "imitation":  # one solution is graded, so one rank grades a copy
+        args = OPPOConfig(**settings | {"imitate_from": "solution", "max_completion_length": 40})
+        problems = restarting.problems().map(lambda row: {"solution": row["solution"] and "a+b=c, c+d=9"})
+        trainer = restarting.Guided(str(folder / "policy"), restarting.ends_well, args, problems)
     else:
         problems = pictured_problems(4) if name == "images" else pictured_problems(4).remove_columns("image")
         args = OPPOConfig(**settings | {"max_completion_length": 4})
@@ -134,7 +138,7 @@ def run_sampling(folder, name, ranks):
     return {name: whole(p) for name, p in trainer.model.named_parameters()}
 
 
-SAMPLING = ("restarts", "a multimodal model on text", "images")
+SAMPLING = ("restarts", "imitation", "a multimodal model on text", "images")
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])

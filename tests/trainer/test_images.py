@@ -48,17 +48,23 @@ def test_the_evidence_is_that_of_the_prompt_with_its_image(tmp_path, teacher):
     assert type(AutoProcessor.from_pretrained(tmp_path / "saved")) is type(processor)
 
 
-def test_images_follow_their_rows_through_dynamic_sampling_and_restarts(tmp_path):
-    def rarely(completion_ids, **kwargs):
-        return [float(ids[-1] % 6 == 0) for ids in completion_ids]
+@pytest.mark.parametrize(
+    ("option", "metric"), [("restart_from", "restart/mixed"), ("imitate_from", "imitation/groups")]
+)
+def test_images_follow_their_rows_through_dynamic_sampling_and_help(tmp_path, option, metric):
+    def rarely(completion_ids, completions, **kwargs):
+        pairs = zip(completion_ids, completions, strict=True)
+        return [float(ids[-1] % 6 == 0 or "it is blue" in chat[0]["content"]) for ids, chat in pairs]
 
     problems = pictured_problems(8).add_column("solution", ["Well, it is blue."] * 8)
-    args = OPPOConfig(str(tmp_path), variant="dapo", restart_from="solution", **BRIEF | {"max_steps": 3})
+    args = OPPOConfig(str(tmp_path), variant="dapo", **BRIEF | {"max_steps": 3, option: "solution"})
+    if option == "imitate_from":
+        args.max_completion_length = 24
     trainer = OPPOTrainer(save_vision_model(tmp_path / "model"), rarely, args, problems)
     seen, compute_loss = [], trainer.compute_loss
     trainer.compute_loss = lambda model, inputs, **kwargs: seen.append(inputs) or compute_loss(model, inputs, **kwargs)
     assert update(trainer).any()
-    assert any(log.get("restart/mixed") for log in trainer.state.log_history)
+    assert any(log.get(metric) for log in trainer.state.log_history)
     rollouts = trainer._generations[True].rollouts
     for batch in seen[-2:]:
         images = [problems[int(rollouts[row].held.answer)]["image"] for row in batch["oppo_rows"]]

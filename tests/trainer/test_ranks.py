@@ -78,7 +78,7 @@ def test_sampling_on_two_ranks(two_ranks, one_process, name):
     assert (folder / f"{name}.1.pt").exists(), output[-6000:]
     first, second = (torch.load(folder / f"{name}.{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
-    if name == "restarts":
+    if name in ("restarts", "imitation"):
         start = dict(tiny_model().named_parameters())
         assert_same_update(
             *(torch.cat([(x[k] - start[k]).flatten() for k in start]) for x in (first, one_process(name)))

@@ -3,10 +3,11 @@ import torch
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM
 
-from tests.examples.rewards import needs_a_start
+from tests.examples.rewards import begins_as_the_solution, needs_a_start
 from tests.vllm.by_hand import (
     GROUP,
     GROUPS,
+    SOLUTION,
     TOLERANCE,
     Rollout,
     distance,
@@ -116,3 +117,14 @@ def test_a_restart_trains_on_what_vllm_wrote_after_the_prefix(vllm_model, tmp_pa
     ]
     assert distance(trainer, step_by_hand(vllm_model, kept)) < TOLERANCE
     assert trainer.state.log_history[0]["reward"] == 0
+
+
+@pytest.mark.parametrize("mode", ["token_truncate", "sequence_mask"])
+def test_a_solution_is_imitated_with_no_correction_for_vllm(vllm_model, tmp_path, mode):
+    settings = {"imitate_from": "solution", "vllm_importance_sampling_mode": mode}
+    trainer = make_trainer(vllm_model, tmp_path, reward=begins_as_the_solution, **settings)
+    trainer.train()
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(vllm_model), trainer.processing_class
+    ids = [*tokenizer.encode(SOLUTION), tokenizer.eos_token_id]
+    sum(-1.5 * token_logps(model, prompt, ids).mean() / 8 for prompt in ("one", "same old")).backward()
+    assert distance(trainer, torch.cat([(w - w.grad).detach().flatten() for w in model.parameters()])) < TOLERANCE

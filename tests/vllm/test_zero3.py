@@ -50,7 +50,9 @@ def cases(vllm_model, tmp_path_factory):
         "per_device_eval_batch_size": 8,
     }
     restarts = {"restart_from": "solution", "reward_funcs": "tests.examples.rewards:needs_a_start", "variant": "grpo"}
-    return {"paper": shared, "restarts": shared | restarts, "asleep": shared | asleep}
+    imitation = {"imitate_from": "solution", "max_completion_length": 32, "variant": "grpo"}
+    imitation["reward_funcs"] = "tests.examples.rewards:begins_as_the_solution"
+    return {"paper": shared, "restarts": shared | restarts, "imitation": shared | imitation, "asleep": shared | asleep}
 
 
 def train(config, cases, names, folder):
@@ -103,4 +105,10 @@ def test_sleep_mode_with_evaluation_and_dynamic_sampling(sharding, request):
 def test_restarts(zero3):
     steps = zero3["restarts"]
     assert all(step["restart/groups"] == 1 and step["restart/mixed"] > 0 and step["grad_norm"] > 0 for step in steps)
+    assert_the_engines_follow(steps)
+
+
+def test_imitation(zero3):
+    steps = zero3["imitation"]
+    assert all(step["imitation/groups"] == 1 and step["reward"] == 0 and step["grad_norm"] > 0 for step in steps)
     assert_the_engines_follow(steps)
