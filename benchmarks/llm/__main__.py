@@ -17,7 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model_name_or_path", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--teacher_model_name_or_path", default="HuggingFaceTB/SmolLM2-360M-Instruct")
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["sums-cold", "sums-easy", "chain-sum"])
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["sums-cold", "sums-easy", "chain-short"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--learning_rates", nargs="+", type=float, default=[5e-5])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

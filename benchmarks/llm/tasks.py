@@ -79,11 +79,12 @@ TASKS = {
     "sums-easy": Task(partial(sums, steps=3, low=2, high=19), 44),
     # The same problems for a model that has barely seen the format: three groups in four are all wrong.
     "sums-cold": Task(partial(sums, steps=3, low=2, high=19), 44, warm_up=16),
-    # GRPO does not learn these two in 40,000 tokens: many of its rewards go to errors that cancel.
+    # Held back: no setting was chosen on it. Seven groups in ten are all wrong.
+    "chain-short": Task(partial(chain_sum, terms=3, digits=2), 36),
+    # GRPO does not clearly learn these three in 40,000 tokens: many of its rewards go to errors that cancel.
     "sums-long": Task(partial(sums, steps=4, low=2, high=19), 54),
     "sums-hard": Task(partial(sums, steps=4, low=12, high=79), 56),
     "chain-sum": Task(partial(chain_sum, terms=4, digits=2), 48),
-    "chain-short": Task(partial(chain_sum, terms=3, digits=2), 36, warm_up=16),
 }
 
 

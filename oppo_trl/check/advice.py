@@ -12,7 +12,7 @@ from .settings import CheckSettings
 from .trust import ValueTrust
 from .verdict import INFORMATIVE, LATE, MIN_MIXED_PROBLEMS, MISLEADING, Verdict
 
-MANY = 0.5  # of the groups. With fewer all wrong, restarts have only cost tokens
+MANY = 0.5  # of the groups. With fewer all wrong, imitation has shown no clear gain
 FIRM_TRUST = 0.5
 
 _ONLY_CHECK = (
@@ -70,19 +70,19 @@ def advise(
         if cut_off > 0.5:
             sentences.append(f"{cut_off:.0%} of the responses were cut off, so first raise max_completion_length.")
         if has_solutions:
-            chosen["restart_from"] = "solution"
+            chosen["imitate_from"] = "solution"
             sentences.append(
-                "Try restarts from the data's worked solutions, beside a run without: they cost sampled tokens, and "
-                "can lose where GRPO learns unaided."
+                "Train those on the data's worked solutions, if you want the model to write like them. That helps "
+                "where it lacks the method, and little where it only slips."
             )
         else:
-            sentences.append("Add easier problems, or a column of worked solutions for --restart_from.")
+            sentences.append("Add easier problems, or a column of worked solutions for --imitate_from.")
     elif found.all_right > 0.5:
         sentences.append(f"{found.all_right:.0%} of the groups were all right, which teaches nothing. Add harder ones.")
 
     flags = [word for name, value in chosen.items() for word in (f"--{name}", value)]
     more = found.problems >= settings.num_problems  # else the data has no more
-    if unsure and more and not (few and "restart_from" in chosen):
+    if unsure and more and not (few and "imitate_from" in chosen):
         command = command_line("check", {**given, "num_problems": 4 * max(found.problems, 32)})
     else:
         command = command_line("train", _training_flags(given, settings, credit) | chosen)

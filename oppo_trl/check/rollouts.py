@@ -24,6 +24,7 @@ from ..passes.scoring import eval_mode
 from ..prompts import encode_prompts, plain_text
 from ..rewards import answer_reward, opens_thinking
 from ..rollouts.scored import ScoredGroup, ScoredResponse
+from ..rollouts.solutions import is_bare_answer, read_solution
 from .models import Models
 from .monte_carlo import Continued, cut_points
 from .samples import Samples
@@ -75,7 +76,9 @@ class Rollouts:
 
     @property
     def has_solutions(self) -> bool:
-        return 2 * sum(bool(problem.get("solution")) for problem in self.problems) >= len(self.problems)
+        """Worked ones, for at least half of the problems."""
+        solutions = (read_solution(problem, "solution") for problem in self.problems)
+        return 2 * sum(bool(text) and not is_bare_answer(text) for text in solutions) >= len(self.problems)
 
     def share_cut_off(self, groups: Sequence[ScoredGroup]) -> float:
         ends = [response.token_ids[-1:] for group in groups for response in group.responses]

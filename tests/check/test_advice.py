@@ -99,15 +99,15 @@ def trained_with(command):
         ({"oracle": "wrong answer"}, "misleads", "--credit outcome"),
         ({"accuracy": 0.13, "solutions": True}, "hint helps", "--credit value"),
         ({"accuracy": 0.08}, "a column of worked solutions", "--credit value"),
-        ({"accuracy": 0.08, "solutions": True}, "all wrong", "--credit value --restart_from solution"),
-        ({"accuracy": 0.005, "solutions": True}, "Too early", "--credit outcome --restart_from solution"),
+        ({"accuracy": 0.08, "solutions": True}, "all wrong", "--credit value --imitate_from solution"),
+        ({"accuracy": 0.005, "solutions": True}, "Too early", "--credit outcome --imitate_from solution"),
     ],
 )
 def test_the_advised_flags_are_in_a_command_that_train_takes(case, words, flags):
     found = advice(**case, num_generations=6, evidence_clip=1.0, batch_size=4, temperature=0.7)
     assert words in found.verdict and found.flags == flags.split()
     args = trained_with(found.command)
-    assert (args.credit, bool(args.restart_from)) == (found.flags[1], "restart" in flags)
+    assert (args.credit, bool(args.imitate_from)) == (found.flags[1], "imitate" in flags)
     assert (args.num_generations, args.temperature, args.max_completion_length) == (6, 0.7, 8192)
     assert (args.oracle_template == GIVEN["oracle_template"]) == (args.credit == "value")
 

@@ -48,7 +48,7 @@ def tiny(tmp_path_factory):
 
 def test_the_page_covers_every_recipe():
     assert {recipe.stem for recipe in RECIPES} <= set(RUNS)
-    assert len(RUNS) == 31
+    assert len(RUNS) == 32
 
 
 @pytest.mark.parametrize("recipe", OF_THE_PAPER, ids=lambda path: path.stem)
