@@ -72,8 +72,8 @@ def advise(
         if has_solutions:
             chosen["imitate_from"] = "solution"
             sentences.append(
-                "Train those on the data's worked solutions, if you want the model to write like them. That helps "
-                "where it lacks the method, and little where it only slips."
+                "Try training those on the data's worked solutions, beside a run without. That helps where the model "
+                "lacks the method, but not where it only slips, and solutions in a foreign style can set it back."
             )
         else:
             sentences.append("Add easier problems, or a column of worked solutions for --imitate_from.")

@@ -58,7 +58,9 @@ class Sampler:
         trainer = self.trainer
         # TRL takes a missing log-probability to need no correction for vLLM.
         log_probs = [[None] * len(ids) for ids in responses] if trainer.use_vllm else None
-        unlogged = {key: defaultdict(list) if isinstance(log, dict) else [] for key, log in trainer._logs.items()}
+        unlogged: dict[str, Any] = {
+            key: defaultdict(list) if isinstance(log, dict) else [] for key, log in trainer._logs.items()
+        }
         with overriding(
             trainer,
             _generate_single_turn=lambda *_, **__: (responses, log_probs, None),
