@@ -16,6 +16,9 @@ from .train_flags import Inputs
 from .train_help import EVERYDAY, USAGE, asked_topic
 from .train_recipe import read_recipe
 
+# `none` undoes a recipe's choice of these. For other text it is a value, as in `--scale_rewards none`.
+_SWITCHED_ON_BY_TEXT = ("imitate_from", "restart_from", "teacher_model_name_or_path")
+
 
 def parse(argv: Sequence[str]) -> tuple[Inputs, OPPOConfig, ModelConfig]:
     """Read flags and a recipe. A flag wins over the recipe."""
@@ -80,9 +83,9 @@ def _with_guesses(names: Sequence[str], known: Any) -> str:
 
 
 def _widen(action: argparse.Action, hint: Any) -> None:
-    """Let an optional number be `none`, and any switch stand without a value."""
+    """Let an optional number or source be `none`, and any switch stand without a value."""
     kinds = get_args(hint)
-    if type(None) in kinds and action.type in (int, float):
+    if type(None) in kinds and (action.type in (int, float) or action.dest in _SWITCHED_ON_BY_TEXT):
         action.type = _or_none(action.type)
     elif set(kinds) == {bool, type(None)}:
         action.nargs, action.const = "?", True
@@ -99,11 +102,12 @@ def _or_none(convert: Any) -> Callable[[str], Any]:
 def _recipe_value(value: Any, action: argparse.Action, hint: Any, path: Path) -> Any:
     """Check a recipe's value as its flag would be checked. Argparse takes defaults on trust."""
     kinds = {getattr(kind, "__origin__", kind) for kind in (hint, *get_args(hint))}
+    takes_text = action.type is str or action.dest in _SWITCHED_ON_BY_TEXT
 
     def convert(entry: Any) -> Any:
         if entry is False and bool not in kinds and action.dest.endswith("_strategy"):
             entry = "no"  # YAML reads a bare `no` as false
-        if entry is None or isinstance(entry, dict | list) or (isinstance(entry, bool) and action.type is str):
+        if entry is None or isinstance(entry, dict | list) or (isinstance(entry, bool) and takes_text):
             raise ValueError
         converted = action.type(str(entry)) if callable(action.type) else entry
         if action.choices and converted is not None and converted not in action.choices:

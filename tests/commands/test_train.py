@@ -58,6 +58,12 @@ def test_a_flag_wins_over_the_recipe(tmp_path, monkeypatch, encoding):
     assert os.environ["FROM_RECIPE"] == "7"
 
 
+@pytest.mark.parametrize("name", ["imitate_from", "restart_from", "teacher_model_name_or_path"])
+def test_a_flag_turns_off_what_a_recipe_turns_on(tmp_path, name):
+    assert getattr(parse_recipe(tmp_path, f"{name}: some")[1], name) == "some"
+    assert getattr(parse_recipe(tmp_path, f"{name}: some", f"--{name}", "none")[1], name) is None
+
+
 def test_none_and_bare_switches(tmp_path):
     _, args, _ = parse_recipe(tmp_path, "prior_alpha: None", "--evidence_clip", "none", "--dynamic_sampling")
     assert (args.prior_alpha, args.evidence_clip, args.dynamic_sampling) == (None, None, True)
