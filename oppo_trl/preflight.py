@@ -79,11 +79,8 @@ def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers
         column = answer_column(rows[0], args.answer_column, required)
         if dataset is not train:
             continue
-        if args.restart_from not in (None, OWN) and not find_column(rows[0], [str(args.restart_from)]):
-            raise InputError(
-                f"restart_from is {args.restart_from!r}, but the training set has no such column. Choose {OWN!r} or "
-                f"one of: {', '.join(rows[0])}."
-            )
+        if args.restart_from is not None and args.restart_from != OWN:
+            _check_column(rows[0], "restart_from", args.restart_from, other_choice=f"{OWN!r} or ")
         if args.imitate_from is not None:
             _check_solutions(rows, args.imitate_from)
         if "answer" in fields and column is None:
@@ -100,11 +97,16 @@ def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers
         logger.warning(warning)
 
 
-def _check_solutions(rows: Sequence[Mapping[str, Any]], column: str) -> None:
-    if not find_column(rows[0], [column]):
+def _check_column(row: Mapping[str, Any], option: str, column: str, other_choice: str = "") -> None:
+    if not find_column(row, [str(column)]):
         raise InputError(
-            f"imitate_from is {column!r}, but the training set has no such column. Choose one of: {', '.join(rows[0])}."
+            f"{option} is {column!r}, but the training set has no such column. "
+            f"Choose {other_choice}one of: {', '.join(row)}."
         )
+
+
+def _check_solutions(rows: Sequence[Mapping[str, Any]], column: str) -> None:
+    _check_column(rows[0], "imitate_from", column)
     solutions = [text for row in rows if (text := read_solution(row, column))]
     if 2 * sum(map(is_bare_answer, solutions)) > len(solutions):
         raise InputError(

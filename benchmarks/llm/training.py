@@ -27,6 +27,14 @@ from .tasks import TASKS, Problem, is_right
 
 GROUP, PROMPTS, TEST_PROBLEMS = 8, 4, 96
 CHECKS = (0.5, 1.0)  # shares of the budget at which the model is scored
+CURVES = (
+    "reward",
+    "oppo/uniform_groups",
+    "oppo/trust",
+    "restart/success_rate",
+    "restart/prefix_share",
+    "imitation/groups",
+)
 DEVICE = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
 # On a CPU the process's own time is the fair one, whatever else the machine is doing.
 clock = time.process_time if DEVICE.type == "cpu" else time.perf_counter
@@ -211,7 +219,5 @@ def train(run: Run, teacher: str, cache: Path) -> dict[str, Any]:
         trainer.log = lambda *args, **kwargs: metrics.update(trainer._metrics["train"])  # one line, at the end
         trainer.train()
     # Each problem is new when it is sampled, so `reward` is the unaided accuracy on unseen problems.
-    names = ["reward", "oppo/uniform_groups", "oppo/trust", "restart/success_rate", "restart/prefix_share"]
-    names += ["imitation/groups"]
-    curves = {name: [round(x, 3) for x in metrics[name]] for name in names if metrics.get(name)}
+    curves = {name: [round(x, 3) for x in metrics[name]] for name in CURVES if metrics.get(name)}
     return {"start": start, "checks": budget.checks, "tokens": budget.tokens, **curves}
