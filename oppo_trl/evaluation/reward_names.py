@@ -1,13 +1,12 @@
 """Reward functions by the names that flags and recipes give them: ours, and those of `trl grpo`."""
 
 import difflib
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..shared.names import load_named, split_name
 
 DEFAULT_REWARD = "answer_reward"
 # TRL's two that compare a response with the column `solution`, and those of its rewards that read only chats.
@@ -35,12 +34,6 @@ def with_boxed_solutions(problems: Any) -> Any:
     return problems.add_column("solution", [rf"\boxed{{{answer}}}" for answer in problems["answer"]])
 
 
-def split_name(name: str) -> tuple[str, str]:
-    """The module or file, which is empty for a built-in reward, and the function."""
-    source, _, function = name.rpartition(":" if ":" in name else ".")
-    return source, function
-
-
 def load_reward(name: str) -> Callable[..., Any]:
     """A built-in reward, or `module.function`, `module:function` or `file.py:function`.
 
@@ -61,21 +54,4 @@ def load_reward(name: str) -> Callable[..., Any]:
             f"module:function, module.function or one of {', '.join(BUILT_IN)}. A model goes in "
             "--reward_model_name_or_path."
         )
-    module = _import(source)
-    if not callable(getattr(module, function, None)):
-        raise InputError(f"reward_funcs names {function}, but {source} has no such function.")
-    return getattr(module, function)
-
-
-def _import(source: str) -> Any:
-    file = Path(source).expanduser().resolve() if source.endswith(".py") else None
-    if file and not file.is_file():
-        raise InputError(f"reward_funcs names the file {source}, which does not exist.")
-    sys.path.append(str(file.parent if file else Path.cwd()))  # last, so that it hides no installed package
-    try:
-        module = import_module(file.stem if file else source)
-    except (ImportError, SyntaxError, TypeError) as error:  # TypeError: a name that starts with a dot
-        raise InputError(f"Cannot import {source} for reward_funcs: {error}.") from error
-    if file and Path(module.__file__ or "").resolve() != file:
-        raise InputError(f"Another module is already named {file.stem}. Give {source} another name.")
-    return module
+    return load_named(name, "reward_funcs")

@@ -1,0 +1,1 @@
+"""The jobs that `train`, `check` and `eval` have in common, each written once."""

@@ -1,0 +1,42 @@
+"""A user's function or class, by the name that a flag or a recipe gives it."""
+
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """The module or file, which is empty for a built-in name, and what to take from it."""
+    source, _, member = name.rpartition(":" if ":" in name else ".")
+    return source, member
+
+
+def load_named(name: str, option: str, kind: str = "function") -> Any:
+    """The callable that `file.py:name`, `module:name` or `module.name` stands for. Errors name `option`.
+
+    Modules may lie in the working directory.
+    """
+    source, member = split_name(name)
+    if not source or not member or name.endswith(".py"):
+        raise InputError(f"{option} has {name!r}. Write file.py:{kind} or module:{kind}.")
+    found = getattr(_import(source, option), member, None)
+    if not callable(found):
+        raise InputError(f"{option} names {member}, but {source} has no such {kind}.")
+    return found
+
+
+def _import(source: str, option: str) -> Any:
+    file = Path(source).expanduser().resolve() if source.endswith(".py") else None
+    if file and not file.is_file():
+        raise InputError(f"{option} names the file {source}, which does not exist.")
+    sys.path.append(str(file.parent if file else Path.cwd()))  # last, so that it hides no installed package
+    try:
+        module = import_module(file.stem if file else source)
+    except (ImportError, SyntaxError, TypeError) as error:  # TypeError: a name that starts with a dot
+        raise InputError(f"Cannot import {source} for {option}: {error}.") from error
+    if file and Path(module.__file__ or "").resolve() != file:
+        raise InputError(f"Another module is already named {file.stem}. Give {source} another name.")
+    return module
