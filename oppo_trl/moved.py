@@ -1,4 +1,4 @@
-"""Modules that still import under the names that version 0.1 gave them."""
+"""Modules that still import under the names that earlier versions gave them."""
 
 import sys
 from importlib import import_module
@@ -17,6 +17,11 @@ MOVED = {
     "report.curves": "runs.curves",
     "report.records": "runs.records",
     **{f"report.{name}": f"check.{name}" for name in _CHECK},
+    "evaluation.models": "shared.models",
+    "evaluation.reward_names": "shared.reward_names",
+    "evaluation.sampling": "shared.sampling",
+    "evaluation.signatures": "shared.calls",
+    "rollouts.success": "shared.success",
     "training": "runs",
     "training.checkpoints": "runs.checkpoints",
     "training.dynamic_sampling": "rollouts.dynamic_sampling",

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from ..errors import InputError
-from ..evaluation.models import ModelFiles, stop_token_ids
-from ..evaluation.sampling import Sampler, TransformersSampler, choose_backend, load_sampler
 from ..oracle import Oracle
 from ..oracle.teacher import load_tokenizer
 from ..passes.precision import DTYPES
+from ..shared.models import ModelFiles, stop_token_ids
+from ..shared.sampling import Sampler, TransformersSampler, choose_backend, load_sampler
 from ..trl_compat import create_model_from_path
 from .settings import SampleSettings
 

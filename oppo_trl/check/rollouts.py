@@ -17,7 +17,6 @@ from tqdm.auto import tqdm
 from ..credit.paper import PaperCredit, check_settings
 from ..credit.rule import Outcomes, TokenCredit
 from ..errors import InputError
-from ..evaluation.sampling import Decoding, Sampler, derive_seed
 from ..oracle.hints import check_template, fill_template, named_fields, pick_sibling
 from ..passes.packing import Pair
 from ..passes.scoring import eval_mode
@@ -25,6 +24,7 @@ from ..prompts import encode_prompts, plain_text
 from ..rewards import answer_reward, opens_thinking
 from ..rollouts.scored import ScoredGroup, ScoredResponse
 from ..rollouts.solutions import is_bare_answer, read_solution
+from ..shared.sampling import Decoding, Sampler, derive_seed
 from .models import Models
 from .monte_carlo import Continued, cut_points
 from .samples import Samples

@@ -9,8 +9,8 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from ..errors import InputError
-from ..evaluation.sampling import Decoding
 from ..evaluation.store import Journal
+from ..shared.sampling import Decoding
 from .models import Models
 
 FILE = "oracle-check.samples.jsonl"

@@ -12,9 +12,9 @@ from typing import Any, get_args, get_origin
 
 from ..errors import InputError
 from ..evaluation.options import EvalOptions
-from ..evaluation.reward_names import load_reward
 from ..evaluation.trained_as import REWARD_OPTIONS, Training, from_run, from_settings, refuse_bundled_rewards
 from ..runs.provenance import saved_settings
+from ..shared.reward_names import load_reward
 from .train_flags import Inputs
 from .train_recipe import read_recipe
 

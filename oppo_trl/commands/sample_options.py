@@ -11,8 +11,8 @@ from typing import Any
 
 from ..check.settings import SampleSettings
 from ..errors import InputError
-from ..evaluation.reward_names import TRL_ACCURACY, load_reward, split_name, with_boxed_solutions
-from ..evaluation.signatures import check_signature, reward_name
+from ..shared.calls import check_signature, reward_name
+from ..shared.reward_names import TRL_ACCURACY, load_reward, split_name, with_boxed_solutions
 from .train_recipe import read_recipe
 
 # A recipe's output_dir is the run's, and its dtype is that of the optimiser's copy of the weights.
@@ -119,7 +119,7 @@ def sampling_arguments(args: argparse.Namespace, kind: type[SampleSettings]) -> 
         raise InputError(f"Cannot write in {args.output_dir}: {error.strerror}. Give another --output_dir.") from error
 
     from ..data import load_problems
-    from ..evaluation.models import ModelFiles
+    from ..shared.models import ModelFiles
 
     files = ModelFiles(args.model_name_or_path, revision=args.model_revision, trust_remote_code=args.trust_remote_code)
     problems = load_problems(
@@ -150,7 +150,7 @@ def _success_reward(rewards: list[str], chosen: str | None) -> str:
     if chosen is None and len(rewards) > 1:
         import torch
 
-        from ..rollouts.success import Success
+        from ..shared.success import Success
 
         funcs = [load_reward(name) for name in rewards]
         success = Success(funcs, list(map(reward_name, funcs)), None, None)

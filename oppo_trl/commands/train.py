@@ -10,12 +10,12 @@ from trl import ModelConfig, get_peft_config, get_quantization_config
 
 from ..config import OPPOConfig
 from ..errors import InputError
-from ..evaluation.models import ModelFiles
-from ..evaluation.reward_names import load_reward
 from ..runs.checkpoints import change_folder, check_named_checkpoint, last_whole_checkpoint
 from ..runs.folder import PICKLED_ARGS, Manifest, RunFolder, read_manifest
 from ..runs.hub import check_hub_access, open_repo, upload_saved_model
 from ..runs.settings import Settings, changes, describe
+from ..shared.models import ModelFiles
+from ..shared.reward_names import load_reward
 from ..trainer import OPPOTrainer
 from .train_checks import check_models, check_settings
 from .train_inputs import fingerprint, load_datasets, reward_names

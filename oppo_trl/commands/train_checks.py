@@ -15,9 +15,9 @@ from trl import ModelConfig, get_peft_config
 
 from ..config import OPPOConfig
 from ..errors import InputError
-from ..evaluation.models import ModelFiles
-from ..evaluation.signatures import reward_name
 from ..oracle.teacher import load_tokenizer
+from ..shared.calls import reward_name
+from ..shared.models import ModelFiles
 
 # TRL compares these with its own lists where it first uses them.
 CHOICES = {

@@ -14,8 +14,11 @@ from datasets import Dataset
 from ..config import OPPOConfig
 from ..data import find_answer_column, load_problems, read_answer
 from ..errors import InputError
-from ..evaluation.models import ModelFiles
-from ..evaluation.reward_names import (
+from ..oracle.hints import add_hint, check_template, fill_template
+from ..prompts import encode_prompt
+from ..shared.calls import check_signature, required_arguments
+from ..shared.models import ModelFiles
+from ..shared.reward_names import (
     DEFAULT_REWARD,
     TRL_ACCURACY,
     TRL_CHAT_REWARDS,
@@ -24,9 +27,6 @@ from ..evaluation.reward_names import (
     trl_would_train_on,
     with_boxed_solutions,
 )
-from ..evaluation.signatures import check_signature, required_arguments
-from ..oracle.hints import add_hint, check_template, fill_template
-from ..prompts import encode_prompt
 from .train_flags import Inputs
 from .train_sources import Origin, find_origins
 

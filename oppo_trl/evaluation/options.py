@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError
+from ..shared.reward_names import DEFAULT_REWARD
 from .benchmarks import BENCHMARKS
-from .reward_names import DEFAULT_REWARD
 from .sandbox import Limits
 
 DEFAULT_SAMPLES = 16

@@ -14,12 +14,12 @@ from transformers import TrainerState
 from ..errors import InputError
 from ..prompts import plain_text
 from ..rewards import answer_reward
-from ..rollouts.success import Success
+from ..shared.calls import check_signature, required_arguments, reward_name
+from ..shared.reward_names import TRL_ACCURACY, TRL_CHAT_REWARDS, load_reward
+from ..shared.success import Success
 from .completions import Response
 from .options import EvalOptions
 from .problems import Problem
-from .reward_names import TRL_ACCURACY, TRL_CHAT_REWARDS, load_reward
-from .signatures import check_signature, required_arguments, reward_name
 from .store import Journal, Record
 
 Table = list[list[float | None]]  # one problem's rewards: (functions, responses)

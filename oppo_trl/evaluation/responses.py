@@ -8,11 +8,11 @@ from tqdm.auto import tqdm
 from ..errors import InputError
 from ..prompts import encode_prompts
 from ..rewards.thinking import ends_in_thinking, marker_decoder
+from ..shared.models import ModelFiles
+from ..shared.sampling import Decoding, Sampler, choose_backend, derive_seed, load_sampler
 from .completions import Response
-from .models import ModelFiles
 from .options import EvalOptions
 from .problems import Problem, digest
-from .sampling import Decoding, Sampler, choose_backend, derive_seed, load_sampler
 from .store import Journal, Record
 
 # These change how fast vLLM samples and not what, so a run may resume with others.

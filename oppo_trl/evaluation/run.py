@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..prompts import plain_text
+from ..shared.reward_names import trl_would_train_on
 from .benchmarks import Source, find_source
 from .completions import Response, read_completions
 from .grading import grade
@@ -17,7 +18,6 @@ from .options import EvalOptions
 from .overlap import find_overlap
 from .problems import Problem, digest, read_problems, with_held_out_split
 from .results import summarise
-from .reward_names import trl_would_train_on
 from .sandbox import check_sandbox
 from .statistics import mean_score
 from .store import GRADES, RESULTS, SAMPLES, VERSION, Journal, Record, claim_folder, write_json

@@ -2,11 +2,11 @@
 
 from functools import cached_property
 
-from .models import ModelFiles
+from ..shared.models import ModelFiles
+from ..shared.sampling import Sampler, load_sampler
 from .options import EvalOptions
 from .problems import Problem
 from .responses import SamplingPlan
-from .sampling import Sampler, load_sampler
 from .store import Record
 
 

@@ -11,7 +11,7 @@ from ..runs.curves import reward_functions
 from ..runs.folder import RunFolder, read_manifest
 from ..runs.provenance import saved_settings
 from ..runs.records import read_records, step_files
-from .reward_names import BUILT_IN, DEFAULT_REWARD, split_name
+from ..shared.reward_names import BUILT_IN, DEFAULT_REWARD, split_name
 
 # These describe one list of rewards, so they are taken from one place or not at all.
 REWARD_OPTIONS = ("reward_funcs", "reward_weights", "success_reward", "success_threshold", "success_state")

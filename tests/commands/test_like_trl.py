@@ -16,8 +16,8 @@ from oppo_trl.commands import train
 from oppo_trl.commands.train_inputs import load_datasets
 from oppo_trl.commands.train_options import parse
 from oppo_trl.errors import InputError
-from oppo_trl.evaluation.models import ModelFiles
-from oppo_trl.evaluation.reward_names import load_reward
+from oppo_trl.shared.models import ModelFiles
+from oppo_trl.shared.reward_names import load_reward
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 from tests.tiny_run import SETTINGS, flags, saved_weights, write_rows
 

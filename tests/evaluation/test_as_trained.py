@@ -11,9 +11,9 @@ from oppo_trl.cli import main
 from oppo_trl.commands.eval_options import read_request
 from oppo_trl.errors import InputError
 from oppo_trl.evaluation import shared_model
-from oppo_trl.evaluation.sampling import Sampler
 from oppo_trl.runs.folder import seal
 from oppo_trl.runs.records import CreditLog
+from oppo_trl.shared.sampling import Sampler
 from tests import tiny_run
 from tests.commands.test_like_trl import TEXTS, odd_text
 from tests.evaluation.conftest import read_lines, write_lines

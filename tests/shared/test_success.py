@@ -9,7 +9,7 @@ import torch
 import yaml
 
 from oppo_trl import OPPOConfig
-from oppo_trl.rollouts.success import Success
+from oppo_trl.shared.success import Success
 from tests.scripted import MIXED, ONE_RIGHT, WRONG, Script, assert_same_update, build, update
 
 NAN = math.nan
@@ -54,6 +54,63 @@ def judged(columns, weights=None, chosen=None, threshold=None, reads=()):
 )
 def test_only_the_first_response_is_right(columns, options):
     assert judged(columns, **options) == [1, 0, 0, 0]
+
+
+def judged_in_turn(*batches, learn=True):
+    """The successes of the last batch of one reward, and the `Success` that has seen the others before it."""
+    success = Success([blind], ["r"], None, None)
+    for batch in batches:
+        table, last = torch.tensor(batch).float()[:, None], batch is batches[-1]
+        found = success.judge(table, torch.ones(1), len(batch), learn=learn or not last)[0]
+    return found.tolist(), success
+
+
+SHORTER = [0.1 * (i % 2) - i / 1000 for i in range(40)]  # format, less a little for length
+
+
+@pytest.mark.parametrize(
+    ("batches", "right"),
+    [
+        ([[0, 0.1, 0.1, 0]], WRONG),
+        ([[0, 0.1, 0.2, 0.3]], WRONG),
+        ([[0, 0.5, 0.5, 0]], WRONG),
+        ([[-1, -0.5, -0.5, -1]], WRONG),
+        ([[-10, 0, 0, 0]], WRONG),
+        ([[0, 0.1, 0.1, 0], [1, 0.1, 0, 1]], MIXED),
+        ([[1.2, 0.2, 0, 0], [0, 0.2, 0.2, 0]], WRONG),
+        ([[1.2, 0.2, 0, 1]], MIXED),
+        ([[1, 0.5, 0, 1]], MIXED),
+        ([[3, 1, 0, 2], [0, 1, 1, 0]], WRONG),
+        ([[-3, -1, -0.5, 3], [-3, -1, -0.5, -1]], WRONG),
+        ([[0.1, 0.2, 1.1, 1.2], [0.1, 0.2, 0.2, 0.1]], WRONG),
+        ([SHORTER, [1.1, 0.09, 0, 0.95], [0.09, -0.01, 0.1, 0]], WRONG),
+        ([[-10, 0, 2, 0], [2, 0, 0, 2]], MIXED),
+        ([[10, 1, 1, 10]], MIXED),
+        ([[0, -1, -1, 0], [1, 0, -1, 1]], MIXED),
+        # A judge's scores are relative, on any scale but 0 to 1.
+        ([[9, 2, 4, 1], [3, 1, 1, 4]], MIXED),
+        ([[-i for i in range(100)], [-80, -99, -90, -70]], MIXED),
+        ([[0.9, 0.2, 0.6, 0.4], [0.3, 0.1, 0.1, 0.4]], WRONG),
+    ],
+    ids=lambda value: str(value)[:50],
+)
+def test_the_level_follows_the_numbered_rules(batches, right):
+    assert judged_in_turn(*batches)[0] == right
+
+
+def test_a_reward_that_may_be_for_format_alone_is_doubted_until_one_is_right():
+    assert "0.1" in (doubt := judged_in_turn([0, 0.1])[1].doubt()) and "success_threshold" in doubt
+    for clear in ([0, 0], [0, 1], [-1, -1], [0, 0.1, 1]):
+        assert judged_in_turn(clear)[1].doubt() is None
+
+
+@pytest.mark.parametrize(
+    ("seen", "solution", "right"),
+    [([0, 0], 0.1, 0), ([0, 0.1], 0.1, 0), ([0, 0.1], 0.2, 0), ([0, 0.1], 1, 1), ([-1, -1], 0, 1), ([0, 2], 0.7, 0)],
+)
+def test_a_solution_on_trial_is_judged_by_the_level_and_does_not_move_it(seen, solution, right):
+    found, success = judged_in_turn(seen, [solution], learn=False)
+    assert found == [right] and success.state_dict() == judged_in_turn(seen)[1].state_dict()
 
 
 def test_a_format_reward_is_no_success_where_every_answer_is_wrong():

@@ -1,9 +1,19 @@
-"""Which reward says that a response is right, and from what value on."""
+"""Which reward says that a response is right, and from what value on.
+
+1. With `success_threshold`, a response is right when its reward reaches that. With only `success_reward`, at 0.5.
+2. Where the reward has only been -1 or 0, with -1 among them, 0 is right.
+3. A score, such as a judge's, is right from 0.5 on a scale up to 1. On any other scale it is right in the upper half of
+   the range seen; where that would not split a group whose scores differ, above the group's mean.
+4. Any other reward is right above 0.5 and above half of the best so far. Less may have been paid for format alone.
+
+Only the policy's own samples count as seen. A worked solution is judged by the level as it stands.
+"""
 
 import inspect
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -19,18 +29,21 @@ _SHAPING = re.compile(
 )
 _OUTCOME = re.compile(r"\b(correct|accura|acc\b|answer|verif|exact|em\b|success|solve|right|pass|tests?\b|outcome)")
 USUAL_LEVEL = 0.5
+_KEPT_VALUES = 32
 
 
 @dataclass
 class Seen:
     """What a reward function has given so far, with its sign turned if its weight is negative."""
 
-    values: list[float] = field(default_factory=list)  # the lowest, one more if there was one, and the highest
+    values: list[float] = field(default_factory=list)  # distinct and in order; of many, an even sample with both ends
     has_split: bool = False  # it has differed within a group
 
     def add(self, groups: Tensor) -> None:
-        distinct = sorted({*self.values, *groups[groups.isfinite()].tolist()})
-        self.values = distinct if len(distinct) <= 3 else [*distinct[:2], distinct[-1]]
+        self.values = sorted({*self.values, *groups[groups.isfinite()].tolist()})
+        if len(self.values) > _KEPT_VALUES:
+            lowest, step = self.values[0], self.span / _KEPT_VALUES
+            self.values = sorted({lowest, *{(value - lowest) // step: value for value in self.values}.values()})
         self.has_split |= any(len(set(group[group.isfinite()].tolist())) > 1 for group in groups)
 
     @property
@@ -42,11 +55,36 @@ class Seen:
         return self.values[-1] - self.values[0] if self.values else 0.0
 
     @property
-    def level(self) -> float:
-        """One half for a reward that runs up to 1, and the middle of its range for any other."""
-        if not self.span or self.values[0] < USUAL_LEVEL <= self.values[-1] <= 1:
-            return USUAL_LEVEL
-        return self.values[0] + self.span / 2
+    def is_score(self) -> bool:
+        """Whether the values are spread out. A sum of bonuses takes few, from 0, and a right answer makes it jump."""
+        if len(self.values) < 4 or (len(self.values) < 9 and self.values[0] <= 0):
+            return False
+        return max(high - low for low, high in pairwise(self.values)) < 2 / 3 * self.span
+
+    @property
+    def level(self) -> "Level":
+        if self.values in ([-1.0], [-1.0, 0.0]):
+            return Level(0.0)
+        if not self.is_score:
+            return Level(max([USUAL_LEVEL, *(value / 2 for value in self.values)]), must_exceed=True)
+        if self.values[0] < USUAL_LEVEL <= self.values[-1] <= 1:
+            return Level(USUAL_LEVEL)
+        return Level(self.values[0] + self.span / 2, relative=True)
+
+
+@dataclass(frozen=True)
+class Level:
+    value: float
+    must_exceed: bool = False
+    relative: bool = False  # a judge's scores mean little across problems, so a group may be split at its own mean
+
+    def right(self, rewards: Tensor) -> Tensor:
+        """(G,) bool, from one group's rewards."""
+        right = rewards > self.value if self.must_exceed else rewards >= self.value
+        known = rewards[~rewards.isnan()]
+        if self.relative and known.max() > known.min() and right.sum() in (0, len(known)):
+            return rewards > known.mean()
+        return right
 
 
 class Success:
@@ -68,13 +106,17 @@ class Success:
         self.used: list[int] = []  # the functions that have judged a group of the last batch
 
     def judge(self, table: Tensor, weights: Tensor, group_size: int, learn: bool = True) -> tuple[Tensor, Tensor]:
-        """From (B, functions): successes (B,) of 1, 0 or NaN, and scores (B,) that differ in a group worth keeping."""
+        """From (B, functions): successes (B,) of 1, 0 or NaN, and scores (B,) that differ in a group worth keeping.
+
+        Without `learn`, as for a solution on trial, the batch moves no level, unless there is none yet.
+        """
         table, weights = table[:, : len(self.names)].cpu(), weights[: len(self.names)].cpu()
         signed = table if self.chosen is not None or self.threshold is not None else table * weights.sign()
         groups = signed.view(-1, group_size, len(self.names))
         seen = self.seen if learn else [Seen(**asdict(record)) for record in self.seen]
         for i, record in enumerate(seen):
-            record.add(groups[..., i])
+            if learn or not record.values:
+                record.add(groups[..., i])
         order = self._order(seen, weights.tolist())
 
         # A group that no such function grades keeps an unknown outcome, and is worth what its total says.
@@ -84,9 +126,8 @@ class Success:
         for number, group in enumerate(groups):
             if graders := [i for i in order if not group[:, i].isnan().all()]:
                 used.add(i := graders[0])
-                successes[number] = (
-                    self._right(group[:, i], seen[i]).float().masked_fill(group[:, i].isnan(), torch.nan)
-                )
+                right = self._level(seen[i]).right(group[:, i])
+                successes[number] = right.float().masked_fill(group[:, i].isnan(), torch.nan)
                 scores[number] = group[:, i] if self.threshold is None else successes[number]
         if learn:
             self.used = sorted(used)
@@ -109,27 +150,35 @@ class Success:
 
         return sorted(candidates, key=likelihood, reverse=True)
 
-    def _right(self, rewards: Tensor, record: Seen) -> Tensor:
-        level = self._level(record)
-        right = rewards >= level
-        known = rewards[~rewards.isnan()]
-        on_own_scale = self.threshold is None and self.chosen is None and level != USUAL_LEVEL
-        if on_own_scale and known.max() > known.min() and right.sum() in (0, len(known)):
-            return rewards > known.mean()  # a judge's scores mean little across problems
-        return right
-
-    def _level(self, record: Seen) -> float:
+    def _level(self, record: Seen) -> Level:
         if self.threshold is not None:
-            return self.threshold
-        return USUAL_LEVEL if self.chosen is not None else record.level
+            return Level(self.threshold)
+        return Level(USUAL_LEVEL) if self.chosen is not None else record.level
 
     def describe(self) -> str:
-        found = " or ".join(f"{self.names[i]} >= {self._level(self.seen[i]):.3g}" for i in self.used)
+        found = " or ".join(map(self._condition, self.used))
         if not found:
             return "unknown so far: the rewards that could tell gave None"
         return (
             found if self.chosen is not None else f"{found} (found; success_reward and success_threshold overrule it)"
         )
+
+    def _condition(self, i: int) -> str:
+        level = self._level(self.seen[i])
+        sign = ">" if level.must_exceed and level.value in self.seen[i].values else ">="
+        return f"{self.names[i]} {sign} {level.value:.3g}"
+
+    def doubt(self) -> str | None:
+        """A warning, while a reward has paid some responses more than others and none enough to count as right."""
+        for i in self.used if self.threshold is None else ():
+            values, level = self.seen[i].values, self._level(self.seen[i])
+            paid = len(values) > 1 or any(value > 0 for value in values)
+            if paid and not level.right(torch.tensor(values[-1:])).item():
+                return (
+                    f"The best that {self.names[i]} has given is {values[-1]:.3g}, which may be for format alone, so "
+                    f"no response counts as right yet. If {values[-1]:.3g} does mean right, set success_threshold."
+                )
+        return None
 
     def state_dict(self) -> dict[str, Any]:
         return {"names": self.names, "seen": [asdict(record) for record in self.seen]}

@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from ..errors import InputError
-from ..shared.names import load_named, split_name
+from .names import load_named, split_name
 
 DEFAULT_REWARD = "answer_reward"
 # TRL's two that compare a response with the column `solution`, and those of its rewards that read only chats.
