@@ -38,7 +38,7 @@ class LoopbackHub(ThreadingHTTPServer):
         self.blobs = {}
         self.refuse_commits = False
         self.has_auth_check = True
-        self.outages = {}  # part of a path: the statuses that its next requests get
+        self.outages = {}  # part of a path: what its next requests get, a status or "drop" or "stall"
         self.retry_after = None
         self.gate = threading.Event()  # while it is clear, uploads stall
         self.gate.set()
@@ -57,6 +57,10 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         status, answer = self.answer(self.path.split("?")[0], body)
+        if status == "stall":
+            self.rfile.read(1)  # until the client gives up
+        if status in ("drop", "stall"):
+            return
         content = json.dumps(answer).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
@@ -70,12 +74,12 @@ class Handler(BaseHTTPRequestHandler):
 
     def answer(self, path, body):
         hub, token = self.server, self.headers.get("Authorization", "").removeprefix("Bearer ")
-        if path.startswith("/blobs/"):
-            hub.blobs[path.removeprefix("/blobs/")] = body
-            return 200, {}
         for part, statuses in hub.outages.items():
             if part in path and statuses:
                 return statuses.pop(0), {"error": "Try again later"}
+        if path.startswith("/blobs/"):
+            hub.blobs[path.removeprefix("/blobs/")] = body
+            return 200, {}
         if token not in (WRITE_TOKEN, READ_TOKEN, *SCOPES):
             return 401, {"error": "Invalid credentials"}
         if path == "/api/whoami-v2":

@@ -6,16 +6,16 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from accelerate.utils import broadcast_object_list, is_peft_model
-from huggingface_hub import CommitInfo, CommitOperationAdd, CommitOperationDelete, HfApi, get_token
-from huggingface_hub.errors import HfHubHTTPError
-from huggingface_hub.utils import parse_ratelimit_headers
+from huggingface_hub import CommitInfo, CommitOperationAdd, CommitOperationDelete, HfApi, get_session, get_token
+from huggingface_hub.errors import HfHubHTTPError, OfflineModeIsEnabled
+from huggingface_hub.utils import httpx, parse_ratelimit_headers
 
 from ..errors import InputError
 from .folder import MANIFEST, PICKLED_ARGS, RunFolder, read_manifest
@@ -33,7 +33,8 @@ PRIVATE_NAMES = ("_finish_current_push", "_push_from_checkpoint", "_tag_names")
 # The pauses between the tries of one request, unless the Hub asks for longer ones.
 RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 64)
 LONGEST_WAIT = 300  # the Hub counts requests over five minutes
-_PASSING = (429, 500, 502, 503, 504)
+SILENT_SECONDS = 300  # after which a connection counts as lost. The client itself would wait for ever
+_PASSING = (408, 429, 500, 502, 503, 504)
 
 T = TypeVar("T")
 
@@ -47,14 +48,16 @@ def check_hub_access(args: Any) -> None:
     refusal = None
     if args.process_index == 0:  # the only process that uploads, so the only one that needs a token
         try:
-            open_repo(args)
+            open_repo(args, reconnections=3)  # at the start, a node with no route to the Hub is the likelier cause
         except InputError as error:
             refusal = str(error)
     if refusal := broadcast_object_list([refusal])[0]:
         raise InputError(refusal)
 
 
-def open_repo(args: Any, token: str | None = None, private: bool | None = None) -> str:
+def open_repo(
+    args: Any, token: str | None = None, private: bool | None = None, reconnections: int = len(RETRY_SECONDS)
+) -> str:
     """Create the run's repository unless it exists, and return its full id."""
     name = args.hub_model_id or Path(args.output_dir).resolve().name
     token = token or args.hub_token or get_token()
@@ -64,7 +67,7 @@ def open_repo(args: Any, token: str | None = None, private: bool | None = None) 
     private = args.hub_private_repo if private is None else private
     on_pull_request = (args.hub_revision or "").startswith("refs/")
     try:
-        repo = _retried(lambda: api.create_repo(name, private=private, exist_ok=True)).repo_id
+        repo = _retried(lambda: api.create_repo(name, private=private, exist_ok=True), reconnections).repo_id
         # Opening a repository that exists succeeds with any token.
         writes = _retried(lambda: _may_write(api, repo, on_pull_request))
         if writes and args.hub_revision not in (None, "main") and not on_pull_request:
@@ -106,21 +109,56 @@ def _status(error: BaseException | None) -> int | None:
     return error.response.status_code if isinstance(error, HfHubHTTPError) else None
 
 
-def _retried(request: Callable[[], T]) -> T:
-    """The answer to a request, made again while the Hub is busy or limits our rate."""
-    for pause in RETRY_SECONDS:
+def _retried(request: Callable[[], T], reconnections: int = len(RETRY_SECONDS)) -> T:
+    """The answer to a request, made again while the Hub is busy or limits our rate, or the connection fails."""
+    pauses = iter(RETRY_SECONDS)
+    while True:
         try:
-            return request()
-        except HfHubHTTPError as error:
-            if _status(error) not in _PASSING:
+            with _timing_out():
+                return request()
+        except Exception as error:
+            fault, pause = _passing_fault(error), next(pauses, None)
+            reconnections -= _status(fault) is None
+            if fault is None or pause is None or reconnections < 0:
                 raise
-            headers = error.response.headers
-            asked = re.match(r"\d+$", headers.get("Retry-After", ""))
-            limit = parse_ratelimit_headers(headers) if _status(error) == 429 else None
-            seconds = min(max(pause, int(asked[0]) if asked else limit.reset_in_seconds if limit else 0), LONGEST_WAIT)
-            logger.warning("The Hub answered %d. Trying again in %g s.", _status(error), seconds)
+            seconds = min(max(pause, _asked_wait(fault)), LONGEST_WAIT)
+            event = f"answered {_status(fault)}" if _status(fault) else f"gave no answer ({_cause(fault)})"
+            logger.warning("The Hub %s. Trying again in %g s.", event, seconds)
             time.sleep(seconds)
-    return request()
+
+
+@contextmanager
+def _timing_out() -> Iterator[None]:
+    client = get_session()
+    usual = client.timeout
+    if usual.read is not None:  # the user's own
+        yield
+        return
+    client.timeout = SILENT_SECONDS
+    try:
+        yield
+    finally:
+        client.timeout = usual
+
+
+def _passing_fault(error: BaseException | None) -> BaseException | None:
+    """The cause of `error`, if waiting may mend it. The client wraps whatever stops a large file's upload."""
+    lost = (httpx.TimeoutException, httpx.NetworkError, httpx.RemoteProtocolError, ConnectionError, TimeoutError)
+    while error is not None and not isinstance(error, OfflineModeIsEnabled):
+        if isinstance(error, lost) or _status(error) in _PASSING:
+            return error
+        error = error.__cause__
+    return None
+
+
+def _asked_wait(fault: BaseException) -> int:
+    if not isinstance(fault, HfHubHTTPError):
+        return 0
+    headers = fault.response.headers
+    if asked := re.match(r"\d+$", headers.get("Retry-After", "")):
+        return int(asked[0])
+    limit = parse_ratelimit_headers(headers) if _status(fault) == 429 else None
+    return limit.reset_in_seconds if limit else 0
 
 
 def _cause(error: BaseException) -> str:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 import yaml
-from huggingface_hub import ModelCard
+from huggingface_hub import ModelCard, get_session
 from transformers import AutoModelForCausalLM, AutoTokenizer
 from trl import GRPOTrainer
 
@@ -142,6 +142,32 @@ def test_a_busy_hub_is_asked_again_at_each_stage(tmp_path, hub, pauses):
     assert pauses == [1, 30, 1, 30, 2]
     assert set(hub.repos["me/out"]) == MODEL_FILES and hub.messages == ["End of training"]
     assert hub.repos["me/out"]["model.safetensors"] == (tmp_path / "out" / "model.safetensors").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "outages",
+    [
+        {"/repos/create": ["drop"], "/auth-check": ["drop"], "/tree/": ["drop"], "/commit/": ["drop", 408]},
+        {"/commit/": ["stall"]},
+        {"/blobs/": ["drop"] * 7},  # more than the client itself tries
+        {"/blobs/": [503] * 7},
+    ],
+)
+def test_an_upload_outlasts_a_connection_that_drops_or_stalls(outages, tmp_path, hub, pauses, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.utils._http.time", SimpleNamespace(sleep=lambda seconds: None))
+    monkeypatch.setattr("oppo_trl.runs.hub.SILENT_SECONDS", 1 if "stall" in str(outages) else 60)
+    hub.outages = {part: list(faults) for part, faults in outages.items()}
+    make_trainer(tmp_path / "out", push_to_hub=True).push_to_hub()
+    assert pauses and not any(hub.outages.values()) and hub.messages == ["End of training"]
+    assert hub.repos["me/out"]["model.safetensors"] == (tmp_path / "out" / "model.safetensors").read_bytes()
+    assert get_session().timeout.read is None
+
+
+def test_a_hub_that_cannot_be_reached_stops_the_start_soon(tmp_path, hub, pauses):
+    hub.outages = {"/repos/create": ["drop"] * 100}
+    with pytest.raises(InputError, match="Cannot open the Hub repository.*the connection"):
+        check_hub_access(OPPOConfig(str(tmp_path), push_to_hub=True))
+    assert pauses == [1, 2, 4]
 
 
 def test_a_hub_that_stays_down_is_given_up(tmp_path, hub, pauses):
