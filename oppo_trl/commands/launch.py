@@ -8,19 +8,21 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ..errors import InputError
+from ..runs.launcher import end_with_launcher, is_launched
 from .recipes import ACCELERATE_CONFIGS, find_file, shipped
 from .train_recipe import ACCELERATE_KEYS, LAUNCHER_KEYS, TORCHRUN_KEYS, read_every_key
-
-# After a signal the launcher gives its ranks 30 s by default, which is too little to end a step and save it.
-SECONDS_TO_SAVE = 3600
-_LAUNCHED = "OPPO_TRL_LAUNCHED"
 
 
 def main(argv: Sequence[str]) -> None:
     flags = launch_if_asked("train", argv)
     from . import train  # only now, since the launcher needs none of its slow imports
 
-    train.main(flags)
+    try:
+        train.main(flags)
+    except KeyboardInterrupt:
+        if not is_launched():
+            raise
+        sys.exit(130)  # with no traceback from each rank
 
 
 def launch_if_asked(command: str, argv: Sequence[str]) -> list[str]:
@@ -29,32 +31,22 @@ def launch_if_asked(command: str, argv: Sequence[str]) -> list[str]:
     for name in LAUNCHER_KEYS:
         parser.add_argument(*{f"--{name}", f"--{name.replace('_', '-')}"}, dest=name, default=argparse.SUPPRESS)
     given, flags = parser.parse_known_args(argv)
-    if _is_launched():
+    if is_launched():
         if vars(given):
             raise InputError(f"A launcher has already started this process. Drop --{next(iter(vars(given)))}.")
+        end_with_launcher()
         return flags
     parser.add_argument("--config")
     name = parser.parse_known_args(flags)[0].config
     # A pipe can be read only once, and that reading is the command's.
     recipe = read_every_key(name) if name and not Path(name).is_fifo() else {"env": {}}
     options = {key: str(recipe[key]) for key in LAUNCHER_KEYS if recipe.get(key) is not None} | vars(given)
-    # One process needs no launcher, and accelerate's would kill it 5 s after a signal.
     if options in ({}, {"accelerate_config": "single_device"}) or {"-h", "--help"} & set(flags):
         return flags
-    line = [sys.executable, "-m", *_launcher(options), "-m", "oppo_trl", command, *flags]
-    environment = {
-        "TORCH_ELASTIC_SHUTDOWN_TIMEOUT": str(SECONDS_TO_SAVE),
-        **os.environ,
-        **recipe["env"],
-        _LAUNCHED: "1",
-    }
+    line = [sys.executable, "-m", "oppo_trl.runs.launcher", *_launcher(options), "-m", "oppo_trl", command, *flags]
     sys.stdout.flush()
-    os.execve(sys.executable, line, environment)  # in place of this process, so that signals reach the launcher
-
-
-def _is_launched() -> bool:
-    # accelerate sets the last of these for a single process too.
-    return any(name in os.environ for name in (_LAUNCHED, "LOCAL_RANK", "ACCELERATE_DYNAMO_USE_FULLGRAPH"))
+    # In place of this process, so that signals reach the launcher.
+    os.execve(sys.executable, line, {**os.environ, **recipe["env"]})
 
 
 def _launcher(options: dict[str, str]) -> list[str]:

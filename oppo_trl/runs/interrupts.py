@@ -13,10 +13,9 @@ from typing import Any
 import torch
 from transformers.trainer_jit_checkpoint import CheckpointManager
 
-logger = logging.getLogger(__name__)
+from .launcher import ECHO_SECONDS, PRESS_AGAIN, SECONDS_TO_SAVE, end_with_launcher, seconds_to_save
 
-# One Ctrl-C can arrive twice: from the terminal, and from a launcher that passes it on.
-ECHO_SECONDS = 0.3
+logger = logging.getLogger(__name__)
 
 
 class HeldSignals:
@@ -27,10 +26,12 @@ class HeldSignals:
         self._held = 0
         self._first_ctrl_c: float | None = None
         self._process = os.getpid()
+        self._seconds = seconds_to_save()
 
     @contextmanager
     def holding(self) -> Iterator[None]:
         """Hold signals back. Only the main thread can, so in another this changes nothing."""
+        end_with_launcher()
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):  # None: set outside Python, for good
@@ -57,9 +58,18 @@ class HeldSignals:
                 raise KeyboardInterrupt
         if not self._held:
             self._held = number
-            advice = " Press Ctrl-C again to stop at once, with no save." if number == signal.SIGINT else ""
             with suppress(RuntimeError):  # the signal fell in the middle of another write to the stream
-                logger.warning("%s: a checkpoint is saved when this step ends.%s", signal.Signals(number).name, advice)
+                logger.warning("%s: %s", signal.Signals(number).name, self._promise(number))
+
+    def _promise(self, number: int) -> str:
+        if self._seconds is not None and self._seconds < SECONDS_TO_SAVE:
+            return (
+                f"a checkpoint is saved only if this step ends in the {self._seconds} s that the launcher allows. "
+                "`oppo-trl train --accelerate_config` allows an hour."
+            )
+        # torchrun passes on no second Ctrl-C, and our own launcher speaks for itself.
+        alone = number == signal.SIGINT and self._seconds is None
+        return "a checkpoint is saved when this step ends." + f" {PRESS_AGAIN}" * alone
 
     def on_any_rank(self, accelerator: Any) -> int:
         """The signal that some rank holds, or 0. Every rank must call this."""

@@ -1,15 +1,11 @@
-"""The recipe reader, the files that the package ships, and the launcher that a command or a recipe asks for."""
+"""The recipe reader, and the files that the package ships."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import yaml
 
 from oppo_trl.cli import main
-from oppo_trl.commands import launch
 from oppo_trl.commands.recipes import ACCELERATE_CONFIGS, RECIPES
 from oppo_trl.commands.train_recipe import MAX_BYTES, MAX_NESTING, read_recipe
 from oppo_trl.errors import InputError
@@ -121,68 +117,3 @@ def test_a_config_file_of_trl_is_read():
         "seed": 1,
         "datasets": [{"path": "json", "data_files": f"{name}.jsonl", "fraction": 0.7} for name in "ab"],
     }
-
-
-@pytest.fixture
-def launched(monkeypatch):
-    """A function from flags to what would take this process's place. test_accelerate_configs.py launches for real."""
-    calls = []
-    monkeypatch.setattr(os, "execve", lambda program, line, environment: calls.append((line, environment)))
-    monkeypatch.delenv("LOCAL_RANK", raising=False)
-
-    def launched(*flags):
-        launch.launch_if_asked("train", flags)
-        line, environment = calls.pop()
-        assert line[:2] == [sys.executable, "-m"]
-        return " ".join(line[2:]), environment
-
-    return launched
-
-
-def test_the_launchers_options_come_from_the_recipe_and_the_flags(launched):
-    line, environment = launched("--config", write(OF_TRL), "--num_processes", "8", "--seed", "2")
-    assert line == (
-        f"accelerate.commands.launch --num_processes 8 --config_file {ACCELERATE_CONFIGS}/zero3.yaml "
-        "-m oppo_trl train --config recipe.yaml --seed 2"
-    )
-    assert environment["WANDB_PROJECT"] == "sums" and int(environment["TORCH_ELASTIC_SHUTDOWN_TIMEOUT"]) > 30
-    assert launched("--nproc-per-node", "2")[0] == "torch.distributed.run --nproc_per_node 2 -m oppo_trl train"
-    assert "trl/accelerate_configs/multi_gpu.yaml" in launched("--accelerate_config", "multi_gpu")[0]
-    with pytest.raises(InputError, match="Keep one"):
-        launched("--config", "recipe.yaml", "--nproc_per_node", "2")
-    with pytest.raises(InputError, match="accelerate config zeero3.*Did you mean zero3"):
-        launched("--accelerate_config", "zeero3")
-
-
-def test_a_rank_starts_no_launcher(launched, monkeypatch):
-    assert launch.launch_if_asked("train", ["--accelerate_config", "single_device", "--seed", "1"]) == ["--seed", "1"]
-    monkeypatch.setenv("LOCAL_RANK", "0")
-    assert launch.launch_if_asked("train", ["--config", write(OF_TRL)]) == ["--config", "recipe.yaml"]
-    with pytest.raises(InputError, match="already started.*Drop --num_processes"):
-        launch.launch_if_asked("train", ["--num_processes", "2"])
-
-
-@pytest.mark.parametrize(
-    ("warned", "status", "asked"),
-    [(False, 0, []), (False, 1, []), (True, 0, ["scancel"]), (True, 143, ["scancel", "requeue"])],
-)
-def test_the_job_script_requeues_only_a_run_that_its_time_limit_stopped(warned, status, asked):
-    stand_ins = {
-        "srun": 'SLURM_NODEID=1 exec "$@"',
-        "scontrol": '[ "$1" = show ] && printf "first\\nsecond\\n" || echo "$1" >> asked',
-        "scancel": "echo scancel >> asked",
-        "oppo-trl": 'printf "%s|" "$@" > flags; '
-        + "sleep 0.2; kill -USR1 $PPID; until [ -s asked ]; do sleep 0.05; done; sleep 0.2; " * warned
-        + f"exit {status}",
-    }
-    for name, body in stand_ins.items():
-        Path(name).write_text(f"#!/bin/sh\n{body}\n")
-        Path(name).chmod(0o755)
-    Path("asked").touch()
-    job = {"SLURM_JOB_NUM_NODES": "2", "SLURM_GPUS_ON_NODE": "8", "PATH": f"{Path.cwd()}:{os.environ['PATH']}"}
-    done = subprocess.run(["bash", RECIPES / "slurm.sbatch", "--instruction", "a $b c"], env=job, timeout=60)
-    assert (done.returncode, Path("asked").read_text().split()) == (0 if warned else status, asked)
-    assert Path("flags").read_text() == (
-        "train|--machine_rank|1|--accelerate_config|multi_node|--num_machines|2|--num_processes|16|"
-        "--main_process_ip|first|--instruction|a $b c|"
-    )
