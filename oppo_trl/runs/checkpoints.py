@@ -2,9 +2,13 @@
 
 import inspect
 import logging
+import os
 import shutil
 import signal
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +16,12 @@ from accelerate.utils import gather_object, is_peft_model
 from torch.utils.data import IterableDataset
 from transformers import TrainerCallback
 from transformers.integrations.deepspeed import is_deepspeed_zero3_enabled
+from transformers.trainer_utils import SaveStrategy
 
 from ..errors import InputError
 from .folder import MANIFEST, Manifest, RunFolder, find_damage, list_files, read_manifest, seal
 from .interrupts import HeldSignals
+from .lock import check_lock, lock_folder
 from .optimizer_state import check_optimizer, has_optimizer
 from .records import FOLDER as CREDIT_RECORDS
 from .settings import Settings, changes, describe
@@ -31,13 +37,18 @@ PRIVATE_NAMES = (
     "_buffered_inputs",
     "_get_output_dir",
     "_init_training_state",
+    "_load_rng_state",
     "_maybe_log_save_evaluate",
     "_push_from_checkpoint",
     "_run_epoch",
     "_save",
     "_save_checkpoint",
+    "_save_rng_state",
     "_step",
 )
+
+# Names a file that is touched after each checkpoint, for a job script that must know whether the run got anywhere.
+PROGRESS_FILE = "OPPO_TRL_PROGRESS_FILE"
 
 # A saved place in the data means nothing once one of these has changed.
 _BATCH_SETTINGS = {
@@ -103,18 +114,28 @@ def check_named_checkpoint(checkpoint: Path) -> None:
         raise InputError(f"{checkpoint} is not a checkpoint. Name a folder such as OUTPUT_DIR/checkpoint-500.")
 
 
-class _SaveAfterEpochEvaluation(TrainerCallback):
-    """Evaluation draws random numbers, so a save that falls on an epoch's last step waits for that epoch's one."""
+class _EpochEnd(TrainerCallback):
+    """Knows when a step has ended its epoch, whose own logging, evaluation and save are still to come."""
 
-    waiting = False
+    is_next = _save_waits = False
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if control.should_save and args.eval_strategy == "epoch" and float(state.epoch).is_integer():
-            self.waiting, control.should_save = True, False
+        self.is_next = float(state.epoch).is_integer() or control.should_epoch_stop or control.should_training_stop
+        # Evaluation draws random numbers, so the save must follow it.
+        if self.is_next and control.should_save and args.eval_strategy == "epoch":
+            self._save_waits, control.should_save = True, False
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        control.should_save |= self.waiting
-        self.waiting = False
+        control.should_save |= self._save_waits
+        self.is_next = self._save_waits = False
+
+
+class _OnTrainBegin(TrainerCallback):
+    def __init__(self, action: Callable[[], None]) -> None:
+        self.action = action
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.action()
 
 
 class CheckpointMixin(_Trainer):
@@ -131,6 +152,11 @@ class CheckpointMixin(_Trainer):
     _epoch_start = (0, 0)
     _saved_step: int | None = None
     _signals: HeldSignals
+    _epoch_end: _EpochEnd
+    # While a signal's checkpoint is written: what its step would have done without the signal.
+    _interrupted: dict[str, bool] | None = None
+    # Where a resume takes its random state from, if not from its checkpoint.
+    _random_state: tempfile.TemporaryDirectory[str] | None = None
 
     @property
     def _run(self) -> RunFolder:
@@ -152,7 +178,21 @@ class CheckpointMixin(_Trainer):
         ignore_keys_for_eval: list[str] | None = None,
     ) -> Any:
         """Train. With `resume_from_checkpoint=True`, go on from the last whole checkpoint, if there is one."""
-        change_folder(self.args, self._run.recover)
+        with lock_folder(self.args):
+            change_folder(self.args, self._run.recover)
+            checkpoint = self._checkpoint_to_resume(resume_from_checkpoint)
+            self._signals, self._epoch_end, self._saved_step = HeldSignals(), _EpochEnd(), None
+            resume = _OnTrainBegin(lambda: self._finish_interrupted_step(checkpoint, trial, ignore_keys_for_eval))
+            for callback in (self._epoch_end, resume):
+                self.add_callback(callback)
+            try:
+                with self._signals.holding():
+                    return super().train(checkpoint and str(checkpoint), trial, ignore_keys_for_eval)
+            finally:
+                for callback in (self._epoch_end, resume):
+                    self.pop_callback(callback)
+
+    def _checkpoint_to_resume(self, resume_from_checkpoint: str | Path | bool | None) -> Path | None:
         checkpoint = None
         if resume_from_checkpoint is True:
             checkpoint = last_whole_checkpoint(self.args)
@@ -170,11 +210,7 @@ class CheckpointMixin(_Trainer):
             check_optimizer(checkpoint, self.args, self)
             if not has_optimizer(checkpoint):
                 self._warn_on_main("%s holds only weights: the optimiser and its schedule start anew.", checkpoint)
-        self.remove_callback(_SaveAfterEpochEvaluation)
-        self.add_callback(_SaveAfterEpochEvaluation)
-        self._signals, self._saved_step = HeldSignals(), None
-        with self._signals.holding():
-            return super().train(checkpoint and str(checkpoint), trial, ignore_keys_for_eval)
+        return checkpoint
 
     def _init_training_state(
         self,
@@ -191,6 +227,7 @@ class CheckpointMixin(_Trainer):
         if checkpoint and (manifest := read_manifest(checkpoint)):
             epoch, batches_done = self._restore(manifest, num_update_steps_per_epoch) or (epoch, batches_done)
         self._make_room(checkpoint, RunFolder(self._get_output_dir(trial)))
+        self._choose_best_again()
         return epoch, batches_done
 
     def _restore(self, manifest: Manifest, steps_per_epoch: int) -> tuple[int, int] | None:
@@ -212,6 +249,18 @@ class CheckpointMixin(_Trainer):
             return position["epoch"] + 1, 0
         return position["epoch"], position["steps_in_epoch"] * self.args.gradient_accumulation_steps
 
+    def _choose_best_again(self) -> None:
+        """If the best value so far is another metric's, take this one's from the log, among the checkpoints left."""
+        name = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
+        state, kept = self.state, self._run.checkpoints()
+        values = [(entry["step"], entry[name]) for entry in state.log_history if entry.get(name) is not None]
+        if not values or state.best_metric in (None, *(value for _, value in values)):
+            return
+        logged = {step: value for step, value in values if step in kept}
+        step = (max if self.args.greater_is_better else min)(logged, key=logged.__getitem__, default=None)
+        best = (None, None, None) if step is None else (step, logged[step], str(kept[step]))
+        state.best_global_step, state.best_metric, state.best_model_checkpoint = best
+
     def _make_room(self, checkpoint: Path | None, run: RunFolder) -> None:
         """Set aside whatever the coming steps would overwrite or be confused with."""
         step = self.state.global_step
@@ -231,7 +280,7 @@ class CheckpointMixin(_Trainer):
 
     def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
         loop = inspect.signature(super()._run_epoch).bind(*args, **kwargs).arguments
-        if self.state.global_step >= self.state.max_steps:
+        if self.state.global_step >= self.state.max_steps or self.control.should_training_stop:
             # Killed after the last checkpoint. Transformers would take one step more before it looked at the count.
             self.control.should_training_stop = True
             return
@@ -243,38 +292,71 @@ class CheckpointMixin(_Trainer):
                 for _ in range(epoch):
                     next(iter(loader.batch_sampler), None)
         self._epoch_start = (epoch, self.state.global_step - steps_done)
+        if self._random_state is not None:
+            loop["resume_from_checkpoint"] = self._random_state.name
         super()._run_epoch(**loop)
 
     # Stopping on a signal
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
-        step = super()._maybe_log_save_evaluate
+        step, control = partial(super()._maybe_log_save_evaluate, *args, **kwargs), self.control
         if not (number := self._signals.on_any_rank(self.accelerator)):
-            lengthy = self.control.should_evaluate or self.control.should_save
-            step(*args, **kwargs)
+            lengthy = control.should_evaluate or control.should_save
+            step()
             if not (lengthy and (number := self._signals.on_any_rank(self.accelerator))):
                 return
-        # Log and save, but do not evaluate: the time may be short. This checkpoint must be one that can be resumed.
-        only_model, evaluate = self.args.save_only_model, self.control.should_evaluate
-        self.control.should_save = only_model or self._saved_step != self.state.global_step
-        self.args.save_only_model = self.control.should_evaluate = False
+        if self._epoch_end.is_next:  # transformers calls again at once, when all that this step owes is known
+            return
+        # Log and save, but leave the evaluation to the resume: the time may be short.
+        only_model, saved = self.args.save_only_model, self._saved_step == self.state.global_step
+        self._interrupted = due = {"evaluate": control.should_evaluate, "save": control.should_save or saved}
+        control.should_save = only_model or due["evaluate"] or not saved
+        self.args.save_only_model = control.should_evaluate = False  # this checkpoint must be one that can be resumed
         try:
-            step(*args, **kwargs)
+            step()
         finally:
-            self.args.save_only_model = only_model
+            self.args.save_only_model, self._interrupted = only_model, None
+        checkpoint = self._run.checkpoint(self.state.global_step)
         self._warn_on_main(
-            "%s: step %d is saved in %s. To resume, %s.",
+            "%s: step %d is saved in %s. To resume, %s.%s",
             signal.Signals(number).name,
             self.state.global_step,
-            self._run.checkpoint(self.state.global_step),
+            checkpoint,
             "repeat the command" if self._run_settings else "call trainer.train(resume_from_checkpoint=True)",
+            " That begins with this step's evaluation." * due["evaluate"],
         )
         self.accelerator.wait_for_everyone()
         if self._signals.release(number):
-            self.control.should_training_stop = True
-        elif evaluate:  # the script's own handler lets training go on
-            self.control.should_evaluate = True
-            step(*args, **kwargs)
+            control.should_training_stop = True
+        elif due["evaluate"]:  # the script's own handler lets training go on
+            self._evaluate_late(step, checkpoint, due["save"])
+
+    def _finish_interrupted_step(self, checkpoint: Path | None, trial: Any, ignore_keys: list[str] | None) -> None:
+        """Make the evaluation that a signal put off, from the random state that it would have had."""
+        self._random_state = None
+        due = checkpoint and (read_manifest(checkpoint) or {}).get("interrupted")
+        if checkpoint is None or not due or not due["evaluate"] or self.args.eval_strategy == "no":
+            return
+        self._load_rng_state(str(checkpoint))
+        # It reads the loss, the gradient's norm and the time only to log them, which the stop has done.
+        step = partial(super()._maybe_log_save_evaluate, None, None, self.model_wrapped, trial, None, ignore_keys, None)
+        self.control.should_log = False
+        self._evaluate_late(step, checkpoint, due["save"])
+        self._random_state = tempfile.TemporaryDirectory(prefix="oppo-trl-")
+        self._save_rng_state(self._random_state.name)
+
+    def _evaluate_late(self, step: Callable[[], None], checkpoint: Path, save_was_due: bool) -> None:
+        """Evaluate the step that `checkpoint` already holds."""
+        strategy = self.args.save_strategy
+        self.control.should_evaluate, self.control.should_save = True, False
+        if strategy == SaveStrategy.BEST:  # which would write the checkpoint again
+            self.args.save_strategy, save_was_due = SaveStrategy.STEPS, True
+        try:
+            step()
+        finally:
+            self.args.save_strategy = strategy
+        if save_was_due:
+            self._keep_if_best(checkpoint)
 
     # Saving
 
@@ -292,16 +374,18 @@ class CheckpointMixin(_Trainer):
         }
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
+        check_lock(self.args)
         run = RunFolder(self._get_output_dir(trial))
-        checkpoint = run.checkpoint(self.state.global_step)
+        checkpoint, best = run.checkpoint(self.state.global_step), self.state.best_model_checkpoint
         staged = run.partial / checkpoint.name
         self._staging = True
         try:
             super()._save_checkpoint(model, trial)
         finally:
             self._staging = False
-        if self.state.best_global_step == self.state.global_step:
-            self.state.best_model_checkpoint = str(checkpoint)
+        self.state.best_model_checkpoint = best  # transformers has looked for it among the staged
+        if self._interrupted is None or self._interrupted["save"]:  # an unbroken run would have no such checkpoint
+            self._keep_if_best(checkpoint)
         epoch, first_step = self._epoch_start
         contents = self._manifest() | {
             "credit": self.credit_state(),
@@ -311,6 +395,7 @@ class CheckpointMixin(_Trainer):
                 "micro_step": self._step,
             },
             "has_optimizer": not self.args.save_only_model,
+            "interrupted": self._interrupted,
         }
 
         def publish() -> None:
@@ -322,9 +407,16 @@ class CheckpointMixin(_Trainer):
         change_folder(self.args, publish)
         self._saved_step = self.state.global_step
         self._check_every_rank_saved(checkpoint)
+        if self.is_world_process_zero() and (progress := os.environ.get(PROGRESS_FILE)):
+            with suppress(OSError):
+                Path(progress).touch()
         if self.args.push_to_hub:
             self._push_from_checkpoint(str(checkpoint))
         self._rotate(run)  # only now that every node has the new checkpoint may an old one go
+
+    def _keep_if_best(self, checkpoint: Path) -> None:
+        if self.state.best_global_step == self.state.global_step:
+            self.state.best_model_checkpoint = str(checkpoint)
 
     def _rotate(self, run: RunFolder) -> None:
         current = run.checkpoint(self.state.global_step)

@@ -16,6 +16,9 @@ _INCIDENTAL = (
     *("gradient_checkpointing", "activation_checkpointing", "vllm_server_", "vllm_group_port", "vllm_gpu_memory_"),
     *("vllm_enable_sleep_mode", "vllm_tensor_parallel_size", "trust_remote_code", "resume_from_checkpoint"),
 )
+# What an unset metric_for_best_model stood for in version 0.1, and what it stands for now. That is no change.
+_BEST_BY_LOSS = {"metric_for_best_model": "loss", "greater_is_better": False}
+_BEST_BY_REWARD = {"metric_for_best_model": "reward", "greater_is_better": True}
 
 
 def describe(*configs: Any) -> Settings:
@@ -41,5 +44,7 @@ def _plain(value: Any) -> Any:
 
 def changes(saved: Settings, current: Settings) -> dict[str, str]:
     """A line for each setting that both know and that differs."""
+    if _BEST_BY_LOSS.items() <= saved.items() and _BEST_BY_REWARD.items() <= current.items():
+        saved = saved | _BEST_BY_REWARD
     pairs = {name: (json.dumps(saved[name]), json.dumps(value)) for name, value in current.items() if name in saved}
     return {name: f"{name} was {old}, is {new}" for name, (old, new) in pairs.items() if saved[name] != current[name]}

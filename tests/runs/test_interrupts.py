@@ -1,6 +1,7 @@
 """Real signals, sent by the reward function to its own process in the second step."""
 
 import multiprocessing
+import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,8 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from datasets import Dataset
 
+from oppo_trl.runs.checkpoints import PROGRESS_FILE
 from oppo_trl.runs.folder import RunFolder, find_damage
-from oppo_trl.runs.interrupts import ECHO_SECONDS
+from oppo_trl.runs.launcher import ECHO_SECONDS
 from tests.tiny_run import make_trainer, parity, rows, same
 
 
@@ -33,7 +35,7 @@ def trainer_that(act, folder, at=0, **settings):
         return parity(**kwargs)
 
     options = {"reward_funcs": reward, "eval_dataset": Dataset.from_list(rows(2))}
-    return make_trainer(folder, max_steps=4, trainer_options=options, **settings)
+    return make_trainer(folder, trainer_options=options, **{"max_steps": 4} | settings)
 
 
 def send(*numbers, pause=0.0):
@@ -99,6 +101,52 @@ def test_no_evaluation_and_no_further_step_delays_the_save(during_evaluation, tm
         trainer.train()
     assert saved(tmp_path) == [2]
     assert any("eval_reward" in entry for entry in trainer.state.log_history) == during_evaluation
+
+
+BEST = {"load_best_model_at_end": True, "metric_for_best_model": "reward"}
+EACH_STEP = {"eval_strategy": "steps", "eval_steps": 1}
+# name: (settings, the graded batches between the second and the one that brings the signal). An epoch is three steps.
+EVALUATED = {
+    "by steps": ({"eval_strategy": "steps", "eval_steps": 2}, 0),
+    "by steps, at an epoch's end": ({"eval_strategy": "steps", "eval_steps": 3}, 1),
+    "by epoch": ({"eval_strategy": "epoch", "save_strategy": "epoch"} | BEST, 1),
+    "in the last step": ({"eval_strategy": "epoch", "max_steps": 3}, 1),
+    "cut short by max_steps": ({"eval_strategy": "epoch", "max_steps": 2}, 0),
+    "during the evaluation": (EACH_STEP | {"save_steps": 2} | BEST, 0),
+    "a best step that is saved": (EACH_STEP | {"save_steps": 1} | BEST, -1),
+    "a best step that is not": (EACH_STEP | {"save_steps": 2} | BEST, -1),
+    "only the best is saved": (EACH_STEP | {"save_strategy": "best"} | BEST, -1),
+}
+
+
+@pytest.mark.parametrize(("settings", "at"), EVALUATED.values(), ids=EVALUATED)
+def test_a_stop_loses_no_evaluation(settings, at, tmp_path):
+    def outcome(trainer):
+        state = trainer.state
+        evaluations = [(entry["step"], entry["eval_reward"]) for entry in state.log_history if "eval_reward" in entry]
+        return evaluations, state.best_metric, os.path.basename(state.best_model_checkpoint or "")
+
+    def build(act, name):
+        trainer = trainer_that(act, tmp_path / name, at, **settings)
+        grade = trainer.reward_funcs[0]  # it is made to fall with each step, so that the first is the best
+        trainer.reward_funcs[0] = lambda **kwargs: [x - 2 * trainer.state.global_step for x in grade(**kwargs)]
+        return trainer
+
+    (whole := build(send(), "unbroken")).train()
+    with pytest.raises(SystemExit):
+        build(send(signal.SIGTERM), "stopped").train()
+    (resumed := build(send(), "stopped")).train(resume_from_checkpoint=True)
+    assert outcome(resumed) == outcome(whole) and outcome(whole)[0]
+    assert same(resumed.model.state_dict(), whole.model.state_dict())
+
+
+def test_a_save_is_promised_only_for_as_long_as_the_launcher_waits(tmp_path, monkeypatch, caplog):
+    trainer = trainer_that(send(signal.SIGTERM), tmp_path)
+    monkeypatch.setattr("oppo_trl.runs.interrupts.seconds_to_save", lambda: 30)
+    monkeypatch.setenv(PROGRESS_FILE, str(tmp_path / "progress"))
+    with pytest.raises(SystemExit):
+        trainer.train()
+    assert "only if this step ends in the 30 s" in caplog.text and (tmp_path / "progress").exists()
 
 
 def test_the_scripts_own_handler_runs_after_the_save_and_decides(unbroken, tmp_path):

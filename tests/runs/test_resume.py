@@ -184,6 +184,25 @@ def test_rotation_keeps_the_best_checkpoint(tmp_path):
     assert same(trainer.model.state_dict(), saved_weights(tmp_path / "checkpoint-1"))
 
 
+def test_a_resume_by_another_metric_chooses_the_best_checkpoint_again(tmp_path, caplog):
+    def peaking(trainer_state, completions, **kwargs):
+        return [i % 2 - 10.0 - abs(trainer_state.global_step - 2) for i in range(len(completions))]
+
+    def train(metric, steps):
+        options = {"reward_funcs": peaking, "eval_dataset": Dataset.from_list(rows(2))}
+        settings = {"save_steps": 1, "eval_steps": 1, "eval_strategy": "steps", "load_best_model_at_end": True}
+        trainer = make_trainer(
+            tmp_path, max_steps=steps, metric_for_best_model=metric, trainer_options=options, **settings
+        )
+        trainer.train(resume_from_checkpoint=True)
+        return trainer.state
+
+    train("loss", 3)  # version 0.1 took this where none was set
+    state = train("reward", 4)
+    assert (state.best_model_checkpoint, state.best_metric) == (str(tmp_path / "checkpoint-2"), -9.5)
+    assert "max_steps was 3" in caplog.text and "metric_for_best_model" not in caplog.text
+
+
 @pytest.mark.parametrize("flag", [None, "none", "True", True])
 def test_a_run_that_names_no_checkpoint_stores_null(tmp_path, flag):
     make_trainer(tmp_path, resume_from_checkpoint=flag).save_model()
