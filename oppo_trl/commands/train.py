@@ -1,6 +1,5 @@
 """`oppo-trl train`: train a model from flags or a recipe. Repeating the command continues an interrupted run."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from ..errors import InputError
 from ..runs.checkpoints import change_folder, check_named_checkpoint, last_whole_checkpoint
 from ..runs.folder import PICKLED_ARGS, Manifest, RunFolder, read_manifest
 from ..runs.hub import check_hub_access, open_repo, upload_saved_model
+from ..runs.lock import lock_folder
 from ..runs.settings import Settings, changes, describe
 from ..shared.models import ModelFiles
 from ..shared.reward_names import load_reward
@@ -45,37 +45,39 @@ def main(argv: Sequence[str]) -> None:
     if not problems.untouched:
         args.answer_column = "answer"  # where `load_problems` has put the user's column
     settings = describe(args, model) | settings
-    _open_folder(args)
-    check_hub_access(args)
+    with lock_folder(args):
+        _open_folder(args)
+        check_hub_access(args)
 
-    if _is_finished(args, settings):
-        args.distributed_state.print(f"{args.output_dir} already holds this run, finished. There is nothing to train.")
-        args.distributed_state.destroy_process_group()
-    else:
-        checkpoint = _choose_checkpoint(args, settings)
-        if checkpoint:
-            args.distributed_state.print(f"Resuming from {checkpoint}.")
-        args.model_init_kwargs = {
-            "revision": model.model_revision,
-            "attn_implementation": model.attn_implementation,
-            "dtype": model.dtype,
-            **(args.model_init_kwargs or {}),
-        }
-        trainer = OPPOTrainer(
-            model=files.name,
-            args=args,
-            reward_funcs=rewards,
-            train_dataset=problems.train,
-            eval_dataset=problems.evaluation,
-            quantization_config=get_quantization_config(model),
-            peft_config=get_peft_config(model),
-        )
-        trainer._run_settings = settings
-        trainer._card_dataset = inputs.dataset_name
-        _train_and_save(trainer, checkpoint)
-    # After the process group has ended, so that no rank waits on the network.
-    if args.push_to_hub and args.process_index == 0:
-        print(f"Uploaded: {upload_saved_model(args, open_repo(args)).commit_url}")
+        if _is_finished(args, settings):
+            finished = f"{args.output_dir} already holds this run, finished. There is nothing to train."
+            args.distributed_state.print(finished)
+            args.distributed_state.destroy_process_group()
+        else:
+            checkpoint = _choose_checkpoint(args, settings)
+            if checkpoint:
+                args.distributed_state.print(f"Resuming from {checkpoint}.")
+            args.model_init_kwargs = {
+                "revision": model.model_revision,
+                "attn_implementation": model.attn_implementation,
+                "dtype": model.dtype,
+                **(args.model_init_kwargs or {}),
+            }
+            trainer = OPPOTrainer(
+                model=files.name,
+                args=args,
+                reward_funcs=rewards,
+                train_dataset=problems.train,
+                eval_dataset=problems.evaluation,
+                quantization_config=get_quantization_config(model),
+                peft_config=get_peft_config(model),
+            )
+            trainer._run_settings = settings
+            trainer._card_dataset = inputs.dataset_name
+            _train_and_save(trainer, checkpoint)
+        # After the process group has ended, so that no rank waits on the network.
+        if args.push_to_hub and args.process_index == 0:
+            print(f"Uploaded: {upload_saved_model(args, open_repo(args)).commit_url}")
 
 
 def _train_and_save(trainer: OPPOTrainer, checkpoint: Path | None) -> None:
@@ -101,12 +103,6 @@ def _model_files(model: ModelConfig, args: OPPOConfig) -> ModelFiles:
 
 def _open_folder(args: OPPOConfig) -> None:
     run = RunFolder(args.output_dir)
-    try:
-        run.path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {run.path}: {error.strerror}. Choose another output_dir.") from error
-    if not os.access(run.path, os.W_OK):
-        raise InputError(f"Cannot write in {run.path}. Choose another output_dir.")
     change_folder(args, run.recover)
     if read_manifest(run.path) is None and any(any(run.path.glob(pattern)) for pattern in _WEIGHTS):
         raise InputError(f"{run.path} holds a model that training would overwrite. Choose another output_dir.")

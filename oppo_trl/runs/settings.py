@@ -24,7 +24,12 @@ _BEST_BY_REWARD = {"metric_for_best_model": "reward", "greater_is_better": True}
 def describe(*configs: Any) -> Settings:
     """The fields of dataclasses that bear on the weights, as JSON values, with no Hub token."""
     named = {field.name: getattr(config, field.name) for config in configs for field in fields(config) if field.init}
-    return {name: _plain(value) for name, value in named.items() if not name.startswith(_INCIDENTAL)}
+    return {name: _plain(value) for name, value in named.items() if not is_incidental(name)}
+
+
+def is_incidental(name: str) -> bool:
+    """Whether a setting has no bearing on the weights."""
+    return name.startswith(_INCIDENTAL)
 
 
 def _plain(value: Any) -> Any:

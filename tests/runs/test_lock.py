@@ -13,11 +13,12 @@ from contextlib import ExitStack
 import pytest
 
 from oppo_trl import OPPOConfig
+from oppo_trl.commands import train
 from oppo_trl.errors import InputError
 from oppo_trl.runs import lock
 from oppo_trl.runs.folder import RunFolder
 from oppo_trl.runs.lock import LOCK, lock_folder
-from tests.tiny_run import contents, make_trainer, parity
+from tests.tiny_run import contents, flags, make_trainer, parity
 
 ELSEWHERE = {"version": 1, "run": "theirs", "host": "another-node", "pid": 1, "beat": 0}
 
@@ -49,6 +50,13 @@ def test_a_second_run_is_refused_and_changes_nothing(tmp_path):
     make_trainer(tmp_path, **in_second_step(intrude)).train()
     assert list(RunFolder(tmp_path).checkpoints()) == [1, 2] and not (tmp_path / LOCK).exists()
     assert second.train().global_step == 1
+
+
+def test_a_second_command_is_refused_before_it_tidies_the_folder(sources, tmp_path):
+    (half_written := tmp_path / ".partial" / "checkpoint-1").mkdir(parents=True)
+    with lock_folder(config(tmp_path)), pytest.raises(InputError, match="is training in"):
+        train.main(flags(**sources, output_dir=tmp_path, max_steps=1))
+    assert half_written.exists()
 
 
 def test_a_killed_run_does_not_block_though_its_forked_worker_lives(tmp_path):

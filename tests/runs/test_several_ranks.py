@@ -1,6 +1,7 @@
 """Saving where it is hard: nodes with disks of their own, shards that nobody gathers, an upload that fails."""
 
 import json
+import os
 import shutil
 
 import pytest
@@ -8,15 +9,17 @@ import torch
 import yaml
 from transformers import AutoModelForCausalLM
 
+from oppo_trl import OPPOConfig
 from oppo_trl.commands import train
 from oppo_trl.errors import InputError
+from oppo_trl.runs.lock import lock_folder
 from tests.launch import ROOT, Forked, cpu_environment, free_port, kill_tree, launch
 from tests.tiny_run import flags, same, saved_weights
 
 pytestmark = pytest.mark.slow
 
 
-def run_two_nodes(folders, argv):
+def run_two_nodes(folders, argv, status=0):
     """One rank in each working directory, so that a relative output_dir is a different folder for each."""
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2", "LOCAL_RANK": "0"}
     group = cpu_environment() | group | {"LOCAL_WORLD_SIZE": "1"}
@@ -27,7 +30,7 @@ def run_two_nodes(folders, argv):
         for rank, folder in enumerate(folders)
     ]
     try:
-        assert [node.wait(600) for node in nodes] == [0, 0], (folders[0] / "log").read_text()[-5000:]
+        assert [node.wait(600) for node in nodes] == [status] * 2, (folders[0] / "log").read_text()[-5000:]
     finally:
         for node in nodes:
             kill_tree(node)
@@ -44,6 +47,9 @@ def test_nodes_with_their_own_disks_resume_from_the_checkpoint_that_all_have(sou
     # As if the first node had published its second checkpoint, and the other had not.
     for node, step in [(0, 1), (0, 2), (1, 1)]:
         shutil.copytree(unbroken[node] / f"out/checkpoint-{step}", killed[node] / f"out/checkpoint-{step}")
+    with lock_folder(OPPOConfig(str(killed[1] / "out"))):  # another run, on the second node's disk alone
+        run_two_nodes(killed, argv, status=1)
+    assert f"Another run (process {os.getpid()} " in (killed[0] / "log").read_text()
     run_two_nodes(killed, argv)
     assert "Resuming from out/checkpoint-1" in (killed[0] / "log").read_text()
     for folder in killed:
