@@ -12,6 +12,7 @@ from .errors import InputError
 # name: (module in `commands`, summary)
 COMMANDS = {
     "train": ("launch", "train a model with OPPO, from flags or a recipe"),
+    "sweep": ("sweep", "train settings over seeds, and say which is better"),
     "eval": ("evaluate", "measure pass@k on a benchmark or a problem file"),
     "compare": ("compare", "compare two evaluations with a paired interval"),
     "inspect": ("inspect", "write a page that shows where the credit went"),

@@ -2,6 +2,7 @@
 
 from statistics import fmean
 
+from .statistics import MOST_SEEDS
 from .store import Record
 
 
@@ -22,7 +23,7 @@ def results_table(results: Record) -> str:
     if means := results.get("mean_rewards"):
         shown = ", ".join(f"{name} {'-' if mean is None else f'{mean:.3g}'}" for name, mean in means.items())
         lines += [f"Correct means {results['success']}", f"Mean rewards: {shown}"]
-    return "\n".join([*lines, "", *_align(rows), *_warnings(results)])
+    return "\n".join([*lines, "", *align(rows), *_warnings(results)])
 
 
 def summarise_sets(found: dict[str, Record]) -> Record:
@@ -49,7 +50,7 @@ def summary_table(summary: Record) -> str:
         for line in [*([f"Correct means {found['success']}"] if "success" in found else []), *_warnings(found)]:
             said.setdefault(line, []).append(name)
     notes = [line if len(names) == len(sets) else f"{line} [{', '.join(names)}]" for line, names in said.items()]
-    return "\n".join([summary["model"], "", *_align(rows), *notes])
+    return "\n".join([summary["model"], "", *align(rows), *notes])
 
 
 def comparisons_table(comparisons: dict[str, Record]) -> str:
@@ -60,7 +61,7 @@ def comparisons_table(comparisons: dict[str, Record]) -> str:
         sides = [f"{100 * found[side]:.1f}" for side in ("baseline", "candidate")]
         rows.append([name, *sides, *_cells(found["difference"], sign="+"), _verdict(found["difference"])])
     notes = [f"{line} [{name}]" for name, comparison in comparisons.items() for line in _warnings(comparison)]
-    return "\n".join([*_align(rows), *notes])
+    return "\n".join([*align(rows), *notes])
 
 
 def _verdict(gain: Record) -> str:
@@ -77,7 +78,33 @@ def comparison_table(comparison: Record) -> str:
         f"At pass@1 the candidate {verdict}. Of {comparison['num_problems']:,} problems it gains on "
         f"{comparison['problems_better']:,} and loses on {comparison['problems_worse']:,}."
     )
-    return "\n".join([*_align(rows), "", summary, *_warnings(comparison)])
+    return "\n".join([*align(rows), "", summary, *_warnings(comparison)])
+
+
+def points(gain: Record, sign: str = "+") -> str:
+    """A share or a difference of shares in percentage points, with its interval if it has one."""
+    value, low, high = (
+        None if gain[key] is None else f"{100 * gain[key]:{sign}z.1f}" for key in ("value", "low", "high")
+    )
+    return f"{value}" if low is None else f"{value} ({low} to {high})"
+
+
+def verdict_sentence(name: str, baseline: str, judged: Record) -> str:
+    """For a method over several runs. `judged` has its `verdict`, `difference` and `seeds_needed`."""
+    gain = judged["difference"]
+    if judged["verdict"] != "unclear":
+        return f"{name} is {judged['verdict']} than {baseline}, by {points(gain)} points."
+    if gain is None:
+        return f"{name} cannot be compared with {baseline} until both have a finished run."
+    if judged.get("hinges_on_failures"):
+        advice = "The failed runs could reverse that: mend them, and repeat the command."
+    elif gain["low"] is None:
+        advice = f"One run says nothing of a method: use at least {judged['seeds_needed']} seeds."
+    elif judged["seeds_needed"]:
+        advice = f"If that gap is real, about {judged['seeds_needed']} seeds a side would settle it."
+    else:
+        advice = f"Not even {MOST_SEEDS} seeds a side would settle so small a gap on these problems."
+    return f"It is unclear whether {name} differs from {baseline}: {points(gain)} points. {advice}"
 
 
 def _cells(estimate: Record | None, sign: str = "") -> list[str]:
@@ -87,7 +114,7 @@ def _cells(estimate: Record | None, sign: str = "") -> list[str]:
     return [value, f"{low} to {high}"]
 
 
-def _align(rows: list[list[str]]) -> list[str]:
+def align(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
 

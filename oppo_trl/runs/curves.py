@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ OTHER_CURVES = {
     "grad_norm": "Gradient norm",
     "kl": "KL from the reference",
 }
+# What a sweep keeps of each run's log.
+COMPARED_CURVES = (SUCCESS, "entropy", "clip_ratio/region_mean", "oppo/evidence_clipped", "completions/mean_length")
 OTHER_PREFIXES = ("oppo/", "restart/", "imitation/", "rewards/", "eval_reward")
 # Rewards that are known to say right or wrong, and nothing else.
 RIGHT_OR_WRONG = ("answer_reward", "accuracy_reward", "reasoning_accuracy_reward")
@@ -66,6 +69,12 @@ def read_curves(run: Path, success_reward: str | None = None) -> list[dict[str, 
         for name in [*titles, *others]
         if name in series
     ]
+
+
+def success_in(logs: Mapping[str, Any]) -> dict[str, float]:
+    """The success rate of one entry of a log, under our name for it. Empty if the entry does not tell."""
+    names = (SUCCESS, *(f"rewards/{name}/mean" for name in RIGHT_OR_WRONG))
+    return next(({SUCCESS: logs[name]} for name in names if logs.get(name) is not None), {})
 
 
 def read_costs(run: Path) -> dict[str, dict[int, float]]:

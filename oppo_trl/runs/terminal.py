@@ -5,6 +5,8 @@ from typing import Any
 
 from transformers import PrinterCallback, ProgressCallback
 
+from .meter import install_meter
+
 # metric: how it is shown
 _SHOWN = {
     "oppo/success_rate": "success {:.0%}",
@@ -63,6 +65,7 @@ class _Progress(ProgressCallback):
 
 def shorten_log(trainer: Any) -> None:
     """Replace the callback with which transformers prints every metric, unless `log_level` asks for detail."""
+    install_meter(trainer)
     if trainer.args.log_level in ("info", "debug"):
         return
     callbacks = trainer.callback_handler.callbacks

@@ -1,0 +1,99 @@
+"""`run_sweep`, which `oppo-trl sweep` calls too, and what it returns."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from ..report.page import save_text
+from .options import Options
+from .plan import Plan, make_plan
+from .schedule import run_plan
+from .store import RESULTS, Store, read_results
+from .summary import Summary, summarise
+from .tables import as_text, notes, tables, verdicts
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """Print it for the tables and verdicts. A notebook shows its page."""
+
+    summary: Summary  # what `sweep.json` holds
+
+    @property
+    def verdicts(self) -> dict[str, str]:
+        """Each setting's "better", "worse" or "unclear", against the first."""
+        return {setting["name"]: setting["verdict"] for setting in self.summary["settings"][1:]}
+
+    def markdown(self) -> str:
+        parts = [f"{table.title}:\n\n{table.markdown()}" for table in tables(self.summary)]
+        return "\n\n".join([*parts, "\n".join(f"- {line}" for line in [*notes(self.summary), *verdicts(self.summary)])])
+
+    def save(self, output_dir: str | Path) -> list[Path]:
+        """Write `sweep.json` and `sweep.html`."""
+        folder = Path(output_dir).expanduser()
+        return [save_text(folder / "sweep.json", json.dumps(self.summary, indent=1) + "\n")]
+
+    def __repr__(self) -> str:
+        return as_text(self.summary)
+
+
+def run_sweep(
+    config: str | Path | Options | None = None,
+    settings: str | Path | Mapping[str, Options] | None = None,
+    *,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    seeds: Sequence[int] | None = None,
+    output_dir: str | Path | None = None,
+    points: int | None = None,
+    tuning_seeds: Sequence[int] | None = None,
+    evaluation: Options | None = None,
+    jobs: int = 1,
+    clock: str = "wall",
+    **options: Any,
+) -> Sweep:
+    """Train each setting over seeds, evaluate it on held-out problems, and judge it against the first.
+
+    The same call resumes, and does only the runs that `output_dir` has no result of.
+
+    Args:
+        config: The recipe that the settings share: its name, its path, or its options.
+        settings: Each setting's changes to the recipe, by its name. Or a sweep file.
+        vary: The values of each field. Fields multiply with each other and with `settings`, except that several
+            learning rates are tried for each setting, which gets its best.
+        seeds: Default: 0, 1 and 2.
+        output_dir: For the runs, `runs.jsonl`, `sweep.json` and `sweep.html`.
+        points: How often each run is evaluated, at evenly spread steps. Default: 4.
+        tuning_seeds: The seeds that choose among learning rates. Default: 100 and 101.
+        evaluation: Flags of `oppo-trl eval`, such as `num_samples` (default: 1) and `max_problems`.
+        jobs: Runs at a time, which share out the GPUs and the cores.
+        clock: "wall", or "cpu" for the training process's own time, which other work on the machine does not add to.
+        **options: Changes to the recipe for all settings. Here or in a setting, `trainer(options)` may build any
+            `transformers.Trainer` in place of `oppo-trl train`, and `evaluate(trainer, options)` may return a score
+            from 0 to 1 for each problem in place of `oppo-trl eval`. Each is a function, or "file.py:function".
+    """
+    given = {"seeds": seeds, "tuning_seeds": tuning_seeds, "points": points, "output_dir": output_dir}
+    plan = make_plan(config, settings, vary or {}, options, evaluation or {}, **given)
+    report(plan, clock=clock, save=False)  # so that a wrong `clock` is found now
+    run_plan(plan, jobs)
+    return report(plan, clock=clock)
+
+
+def report(plan: Plan, baseline: str | None = None, clock: str = "wall", save: bool = True) -> Sweep:
+    """What the plan's finished runs show."""
+    rates = {setting.name: setting.rates for setting in plan.settings}
+    if not save:
+        return Sweep(summarise(Store(plan.folder).read(), rates, baseline, clock, plan.notes))
+    with FileLock(plan.folder / ".report.lock"):  # of an array's tasks, the last to write has seen every result
+        sweep = report(plan, baseline, clock, save=False)
+        sweep.save(plan.folder)
+    return sweep
+
+
+def read_sweep(path: str | Path, *, baseline: str | None = None, clock: str = "wall") -> Sweep:
+    """The tables and verdicts of whatever has finished, from a sweep's folder or its `runs.jsonl` alone."""
+    path = Path(path).expanduser()
+    return Sweep(summarise(read_results(path / RESULTS if path.is_dir() else path), None, baseline, clock))

@@ -1,0 +1,130 @@
+"""A run's options as a sweep handles them: read from text, written as JSON, and told apart."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields
+from enum import Enum
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from ..evaluation.options import EvalOptions
+from ..runs.settings import _INCIDENTAL
+
+Options = dict[str, Any]
+
+HOOKS = ("trainer", "evaluate")
+_SECRET = ("token", "hub_token", "hf_token", "use_auth_token", "env")
+_WORDS = {"true": True, "false": False, "null": None}
+
+
+def read_value(text: str) -> Any:
+    """A flag's value: JSON where it is JSON, and otherwise the text, which `oppo-trl train` converts in its turn."""
+    with suppress(ValueError, RecursionError):
+        return json.loads(text, parse_constant=str)
+    return _WORDS.get(text.lower(), text)
+
+
+def split_values(text: str) -> list[str]:
+    """Split at the commas that lie outside brackets and outside a value in double quotes."""
+    values, depth, quoted = [""], 0, False
+    for before, char in zip(" " + text, text, strict=False):
+        if char == '"' and before != "\\" and (quoted or depth or not values[-1].strip()):
+            quoted = not quoted
+        elif not quoted:
+            depth = max(0, depth + (char in "[{") - (char in "]}"))
+        if char == "," and not (depth or quoted):
+            values.append("")
+        else:
+            values[-1] += char
+    return [value.strip() for value in values]
+
+
+def plain(value: Any) -> Any:
+    """As JSON that may be shared: a function by its name, and no token."""
+    if isinstance(value, Mapping):
+        return {str(name): plain(entry) for name, entry in value.items() if name not in _SECRET}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, Enum | Path):
+        return plain(getattr(value, "value", str(value)))
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, partial):
+        return plain(value.func)
+    return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def shown(value: Any) -> str:
+    """A value as it would be typed."""
+    value = plain(value)
+    return value if isinstance(value, str) else "none" if value is None else json.dumps(value)
+
+
+def identity(options: Options, evaluation: Options) -> Options:
+    """What decides a run's result, beside its rate and seed. A file of problems counts by its content too."""
+    kept = {name: value for name, value in options.items() if not name.startswith(_INCIDENTAL)}
+    kept |= {f"evaluation.{name}": value for name, value in evaluation.items()}
+    names = [options.get("dataset_name"), *evaluation.get("dataset_name", ())]
+    if files := [Path(name).expanduser() for name in names if isinstance(name, str) and _is_file(name)]:
+        kept["the problems' digest"] = digest([_file_digest(file, file.stat().st_mtime_ns) for file in files])
+    return plain(kept)
+
+
+def _is_file(name: str) -> bool:
+    with suppress(OSError, ValueError):
+        return Path(name).expanduser().is_file()
+    return False
+
+
+@cache
+def _file_digest(path: Path, modified: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(_canonical(plain(value)), sort_keys=True).encode()).hexdigest()[:8]
+
+
+def differences(old: Options, new: Options) -> list[str]:
+    """How two identities differ. An option that only one of them sets is the same if it is set to its default."""
+    found = []
+    for name in old | new:
+        values = [side[name] if name in side else _defaults().get(name) for side in (old, new)]
+        if _canonical(values[0]) != _canonical(values[1]):
+            found.append(f"{name} was {shown(values[0])}, is {shown(values[1])}")
+    return found
+
+
+def _canonical(value: Any) -> Any:
+    """One spelling for what YAML, a flag and Python each write in their own way, such as 1e-4 or a list of one."""
+    if isinstance(value, dict):
+        return {name: _canonical(entry) for name, entry in value.items()}
+    if isinstance(value, list):
+        return _canonical(value[0]) if len(value) == 1 else [_canonical(entry) for entry in value]
+    if isinstance(value, str | int) and not isinstance(value, bool):
+        with suppress(ValueError):
+            return repr(float(value))
+    return repr(value) if isinstance(value, float) else value
+
+
+@cache
+def _defaults() -> Options:
+    from trl import ModelConfig
+
+    from ..config import OPPOConfig
+
+    return {field.name: plain(field.default) for kind in (OPPOConfig, ModelConfig) for field in fields(kind)}
+
+
+def bearing_on_evaluation(options: Options) -> Options:
+    """The options of a recipe that say which model is evaluated, and how it is prompted, sampled and graded."""
+    names = {field.name for field in fields(EvalOptions)} - {"dataset_name", "output_dir", "seed"}
+    names |= {"generation_kwargs", "reward_model_name_or_path", "max_tool_calling_iterations", "evaluate"}
+    return {name: value for name, value in options.items() if name in names}

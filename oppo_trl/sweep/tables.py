@@ -1,0 +1,135 @@
+"""A sweep's summary in words and tables, which the terminal, Markdown and the page all show."""
+
+import re
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..evaluation.tables import align, points, verdict_sentence
+from .summary import TUNING_STRIDE, UNITS, Summary
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def __str__(self) -> str:
+        return "\n".join([self.title, *align([self.header, *self.rows])])
+
+    def markdown(self) -> str:
+        rows = [[re.sub(r"([\\|<\[*`])", r"\\\1", " ".join(cell.split())) for cell in row] for row in self.rows]
+        rule = ["---", *["--:"] * (len(self.header) - 1)]
+        return "\n".join(f"| {' | '.join(row)} |" for row in [self.header, rule, *rows])
+
+
+def as_text(summary: Summary) -> str:
+    words = [textwrap.fill(line, 110, subsequent_indent="  ") for line in [*notes(summary), *verdicts(summary)]]
+    return "\n\n".join([*map(str, tables(summary)), "\n".join(words)])
+
+
+def verdicts(summary: Summary) -> list[str]:
+    baseline, *others = summary["settings"]
+    return [verdict_sentence(setting["name"], baseline["name"], setting) for setting in others]
+
+
+def tables(summary: Summary) -> list[Table]:
+    """The main table, then those that this sweep has something for."""
+    finished = [setting for setting in summary["settings"] if setting["accuracy"]]
+    found = [_main(summary), _at_equal_cost(summary), _needed(summary, finished)]
+    if len(sets := summary["problems"]) > 1:
+        rows = [[one["name"], *(f"{100 * one['by_set'][name]:.1f}" for name in sets)] for one in finished]
+        found.insert(1, Table("Final accuracy on each set, %", ["setting", *sets], rows))
+    return [table for table in found if table.rows]
+
+
+def _main(summary: Summary) -> Table:
+    settings, rows = summary["settings"], []
+    rates = any(one["rates_tried"] for one in settings)
+    for one in settings:
+        lost = [(status, sum(run["status"] == status for run in one["runs"])) for status in ("collapsed", "failed")]
+        rows.append(
+            [
+                one["name"],
+                *["default" if one["learning_rate"] is None else f"{one['learning_rate']:g}"] * rates,
+                ", ".join([str(len(one["seeds"])), *(f"{count} {status}" for status, count in lost if count)]),
+                points(one["accuracy"], sign="") if one["accuracy"] else "-",
+                points(one["difference"]) if one.get("difference") else "",
+                one.get("verdict", "baseline"),
+            ]
+        )
+    start = f", from {100 * settings[0]['untrained']:.1f} untrained" if settings[0]["accuracy"] else ""
+    title = f"Final held-out accuracy, %{start}, with {summary['confidence']:.0%} intervals"
+    return Table(title, ["setting", *["rate"] * rates, "seeds", "accuracy", "over the baseline", "verdict"], rows)
+
+
+def _unit(summary: Summary, unit: str) -> str:
+    return {"tokens": "sampled tokens", "seconds": "CPU seconds" if summary["clock"] == "cpu" else unit}.get(unit, unit)
+
+
+def _amount(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+
+
+def _at_equal_cost(summary: Summary) -> Table:
+    def cell(found: Summary | None) -> str:
+        return f"at {_amount(found['budget'])}: {points(found['difference'])} {found['verdict']}" if found else "-"
+
+    judged = [one for one in summary["settings"][1:] if one["at_equal"]]
+    rows = [[one["name"], *(cell(one["at_equal"].get(unit)) for unit in UNITS)] for one in judged]
+    header = ["setting", *(f"equal {_unit(summary, unit)}" for unit in UNITS)]
+    return Table("Points over the baseline, where the cheaper of the two ends", header, rows)
+
+
+def _learned(baseline: Summary) -> bool:
+    return bool(baseline["accuracy"]) and baseline["needed"]["steps"] > 0
+
+
+def _needed(summary: Summary, finished: list[Summary]) -> Table:
+    baseline = summary["settings"][0]
+    if not _learned(baseline):
+        return Table("", [], [])
+
+    def cell(setting: Summary, unit: str) -> str:
+        if not setting["needed"]:
+            return f"over {_amount(setting['spent'][unit])}"
+        need, base = setting["needed"][unit], baseline["needed"][unit]
+        return _amount(need) + (f" ({need / base:.2f}x)" if base and setting is not baseline else "")
+
+    rows = [
+        [
+            one["name"],
+            *(cell(one, unit) for unit in UNITS),
+            f"{sum(map(bool, one['needed_by_run']))} of {len(one['seeds'])}",
+        ]
+        for one in finished
+    ]
+    title = f"What each mean curve needed to first reach the baseline's final {baseline['accuracy']['value']:.1%}"
+    return Table(title, ["setting", *(_unit(summary, unit) for unit in UNITS), "runs that got there"], rows)
+
+
+def notes(summary: Summary) -> Iterator[str]:
+    """What a reader must know before trusting the verdicts."""
+    yield from summary["notes"]
+    settings = summary["settings"]
+    finished = [one for one in settings if one["accuracy"]]
+    for one in settings:
+        for run in one["runs"]:
+            rate = f", tuning rate {run['learning_rate']:g}" if run.get("tuning") else ""
+            where = f" See {run['folder']}." if run["folder"] else ""
+            if run["status"] == "failed":
+                yield f"{one['name']}{rate}, seed {run['seed']} failed, and is left out. {run['error']}{where}"
+            elif run["status"] == "collapsed":
+                course = f"from {run['best_accuracy']:.1%} to {run['accuracy']:.1%}"
+                yield f"{one['name']}, seed {run['seed']} collapsed {course}, and counts as it is.{where}"
+    if summary["problems_split"]:
+        yield f"Learning rates are chosen on seeds of their own and on 1 problem in {TUNING_STRIDE}; the others judge."
+    if 1 in summary["problems"].values():
+        yield "Only each run's mean is known, so the intervals cover other seeds and not other problems."
+    if settings[0]["accuracy"] and not _learned(settings[0]):
+        yield f"{settings[0]['name']} ended no higher than the untrained model, so there is no accuracy to reach."
+    if len({one["spent"]["steps"] for one in finished}) > 1:
+        yield "The settings train for different numbers of steps, and each verdict is of where they end."
+    if any(len(one["seeds"]) == 2 for one in finished):
+        yield "Two seeds can miss a collapse that is common. Confirm with more."
