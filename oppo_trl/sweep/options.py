@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..evaluation.options import EvalOptions
-from ..runs.settings import _INCIDENTAL
+from ..runs.settings import is_incidental
 
 Options = dict[str, Any]
 
@@ -68,7 +68,7 @@ def shown(value: Any) -> str:
 
 def identity(options: Options, evaluation: Options) -> Options:
     """What decides a run's result, beside its rate and seed. A file of problems counts by its content too."""
-    kept = {name: value for name, value in options.items() if not name.startswith(_INCIDENTAL)}
+    kept = {name: value for name, value in options.items() if not is_incidental(name)}
     kept |= {f"evaluation.{name}": value for name, value in evaluation.items()}
     names = [options.get("dataset_name"), *evaluation.get("dataset_name", ())]
     if files := [Path(name).expanduser() for name in names if isinstance(name, str) and _is_file(name)]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakSet
 
 from tqdm.auto import tqdm
 
@@ -104,7 +105,11 @@ def _open_folder(plan: Plan) -> None:
 
 
 class _Bar(tqdm):
-    monitor_interval = 0  # its thread would make a fork unsafe
+    """It shares nothing with the bars of forked runs: no thread, no list of bars to redraw, and no lock."""
+
+    monitor_interval = 0
+    _instances: WeakSet[tqdm] = WeakSet()
+    _lock = threading.RLock()
 
 
 class _Progress:

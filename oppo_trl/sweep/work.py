@@ -182,7 +182,7 @@ def _train(plan: Plan, run: Run, options: Options) -> Work[None]:
     else:
         name = "-".join(filter(None, [options.get("run_name"), *run.folder.parts[1:]]))
         env = {**options.get("env", {}), POINTS_VARIABLE: str(plan.points)}
-        recipe = _write_recipe(folder, options | {"run_name": name, "env": env})
+        recipe = _write_recipe(folder, {"disable_tqdm": True} | options | {"run_name": name, "env": env})
         yield command(["train", "--config", str(recipe), *_own_port(options)], log)
 
 

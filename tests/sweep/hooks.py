@@ -24,5 +24,5 @@ def distillation(options):
     names = ("output_dir", "seed", "learning_rate", "max_steps", "max_completion_length", "per_device_train_batch_size")
     args = DistillationConfig(**{name: options[name] for name in names}, use_cpu=True, bf16=False, report_to="none")
     return DistillationTrainer(
-        options["model_name_or_path"], tiny_model(seed=1), args, train_dataset=Dataset.from_list(rows())
+        options["model_name_or_path"], tiny_model(seed=1), args, train_dataset=Dataset.from_list(rows(16))
     )
