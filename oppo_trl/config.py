@@ -1,5 +1,6 @@
 """The settings of an OPPO run."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +11,7 @@ from transformers.utils import is_torch_bf16_gpu_available
 from trl import GRPOConfig
 
 from .credit import RULES, check_settings
+from .credit.distill import TOP_K
 from .errors import InputError
 from .passes.precision import DTYPES
 
@@ -28,8 +30,16 @@ class _Default(float):
     """A number that the user has not chosen."""
 
 
+class _DefaultText(str):
+    """A text that the user has not chosen."""
+
+    def __str__(self) -> str:
+        return self  # argparse passes each default through `str`
+
+
 for _dumper in (yaml.Dumper, yaml.SafeDumper):  # scripts write their config out, and YAML goes by the exact type
     _dumper.add_representer(_Default, _dumper.represent_float)
+    _dumper.add_representer(_DefaultText, lambda dumper, text: dumper.represent_str(text[:]))
 
 
 def _option(default: Any, help: str) -> Any:
@@ -58,8 +68,9 @@ class OPPOConfig(GRPOConfig):
     # Credit
     credit: str = _option(
         "oppo",
-        "'oppo' (the paper), 'outcome' (plain GRPO, no oracle pass), 'evidence' (no value tracking) or 'value' "
-        "(GRPO, plus blame for the tokens that the oracle rules out, as far as it has earned trust).",
+        "'oppo' (the paper), 'distill' (GRPO, plus a pull towards a teacher), 'outcome' (plain GRPO, no oracle pass), "
+        "'evidence' (no value tracking), 'value' (GRPO, plus blame for the tokens that the oracle rules out, as far as "
+        "it has earned trust), or a rule of your own: file.py:Class or module:Class.",
     )
     evidence_clip: float | None = _option(3.0, "Bound C on each token's evidence. None: no clipping.")
     prior_alpha: float | None = _option(1.0, "Strength of the Beta prior on a group's success rate. None: V_0 = 1/2.")
@@ -84,11 +95,27 @@ class OPPOConfig(GRPOConfig):
         "Default: never.",
     )
 
+    distill_weight: float = _option(1.0, "Under credit='distill': the teacher's weight beside GRPO's advantage.")
+    distill_top_k: int | None = _option(
+        None,
+        "Under credit='distill': take the KL over so many of the teacher's likeliest tokens, or with 0 use the sampled "
+        f"token alone. Default: {TOP_K} where that can work, and else 0.",
+    )
+
+    # Step rewards
+    step_separator: str | None = _option(
+        None, "The text that ends a step, such as a line break. Default: each turn of the policy's is one step."
+    )
+    step_weight: float = _option(1.0, "The weight of step rewards beside the credit rule's advantage.")
+    step_discount: float = _option(
+        0.0, "How much of a step's reward reaches the step before it: 0 keeps it in its step, 1 sums to the end."
+    )
+
     # The oracle
     oracle_template: str = _option(
-        "The answer is {answer}.",
+        _DefaultText("The answer is {answer}."),
         "The hint that ends the last user turn. It may name any column, as {solution}, or {sibling}: another right "
-        "response of the same group.",
+        "response of the same group. Under credit='distill' there is none unless you set it.",
     )
     oracle_dtype: str = _option(
         "auto",
@@ -97,7 +124,12 @@ class OPPOConfig(GRPOConfig):
     )
     answer_column: str | None = _option(None, "The column that holds the answer. Default: detect it.")
     teacher_model_name_or_path: str | None = _option(
-        None, "A frozen model that gives both scores. Default: the policy."
+        None, "A frozen model that serves as the oracle. Default: the policy."
+    )
+    teacher_server_url: str | None = _option(
+        None,
+        "The address of a vLLM server that holds the teacher, as http://HOST:PORT. No teacher is loaded then, and "
+        "teacher_model_name_or_path, if given, names only its tokenizer.",
     )
     teacher_model_init_kwargs: dict[str, Any] | str | None = _option(
         None, "Arguments for the teacher's `from_pretrained`: dtype, device_map, quantization_config and so on."
@@ -108,7 +140,7 @@ class OPPOConfig(GRPOConfig):
 
     # Savings that leave the gradient as it is
     skip_uniform_groups: bool = _option(True, "Run no pass over rows that cannot move the gradient.")
-    pack_sequences: bool = _option(True, "Run passes without padding, and each group's prompt once, where possible.")
+    pack_sequences: bool = _option(True, "Run passes without padding, and each shared prefix once, where possible.")
     reuse_policy_scores: bool = _option(True, "Take the self-oracle's plain score from a pass that happens anyway.")
     balance_skipped_rows: bool = _option(
         True, "In a mixture of experts, run every row for the router's loss, as TRL does. False: only rows with credit."
@@ -124,6 +156,13 @@ class OPPOConfig(GRPOConfig):
         for name, value in VARIANTS[self.variant].items():
             if getattr(self, name) is None:
                 setattr(self, name, value)
+        if self.credit == "distill" and isinstance(self.oracle_template, _DefaultText):
+            self.oracle_template = ""
+        # transformers would choose the best model by the loss, which is near 0 whatever has been learnt. A scheduler
+        # that watches the same metric expects it to fall, so there the loss must stay.
+        chooses = self.load_best_model_at_end or self.save_strategy == "best"
+        if chooses and self.lr_scheduler_type not in ("reduce_lr_on_plateau", "greedy"):
+            self.metric_for_best_model: str | None = self.metric_for_best_model or "reward"
         self._fit_device()
         super().__post_init__()
 
@@ -148,7 +187,19 @@ class OPPOConfig(GRPOConfig):
             self.use_cpu = True
 
     def _check(self) -> None:
-        for name, choices in (("variant", tuple(VARIANTS)), ("credit", CREDITS), ("oracle_dtype", ("auto", *DTYPES))):
+        if not isinstance(self.credit, str) or not (self.credit in CREDITS or {":", "."} & set(self.credit)):
+            raise InputError(
+                f"credit is {self.credit!r}. Choose one of {CREDITS}, or name your own as file.py:Class. An object "
+                "goes in OPPOTrainer(credit_rule=...)."
+            )
+        for name, most in (("distill_weight", math.inf), ("step_weight", math.inf), ("step_discount", 1)):
+            if not (0 <= (value := getattr(self, name)) <= most and math.isfinite(value)):
+                raise InputError(f"{name} is {value}. Give a number from 0{' to 1' if most == 1 else ' up'}.")
+        if self.distill_top_k is not None and not (isinstance(self.distill_top_k, int) and self.distill_top_k >= 0):
+            raise InputError(f"distill_top_k is {self.distill_top_k}. Give a count of tokens, or 0.")
+        if self.step_separator is not None and not (isinstance(self.step_separator, str) and self.step_separator):
+            raise InputError(f"step_separator is {self.step_separator!r}. Give the text that ends a step, or None.")
+        for name, choices in (("variant", tuple(VARIANTS)), ("oracle_dtype", ("auto", *DTYPES))):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Choose one of {choices}.")
         check_settings(self.evidence_clip, self.prior_alpha, self.credit_normalization)

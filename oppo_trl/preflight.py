@@ -8,6 +8,7 @@ from typing import Any
 from datasets import Dataset
 
 from .config import OPPOConfig
+from .credit import CreditRule
 from .data import needs_own_reward, read_answer
 from .data.columns import find_column
 from .errors import InputError
@@ -24,6 +25,19 @@ NO_HINT = (
     "show the oracle a right response of the same group (oracle_template='A right response: {sibling}'), or pass "
     "hint_func."
 )
+SELF_DISTILLATION = (
+    "With no teacher, credit='distill' is self-distillation: the policy imitates itself under the hint. In trials on a "
+    "small model, two runs of four collapsed. Set teacher_model_name_or_path to a stronger model, or watch the run."
+)
+NOTHING_TO_DISTILL = (
+    "With no teacher, credit='distill' is self-distillation, and with no hint either it is plain GRPO. Set "
+    "teacher_model_name_or_path to a stronger model. A hint (oracle_template or hint_func) also gives it something to "
+    "learn, but in trials on a small model two such runs of four collapsed."
+)
+_UNUSED = {
+    "value": ("evidence_clip", "anchor_direction", "credit_normalization"),
+    "distill": ("anchor_direction", "credit_normalization"),
+}
 
 
 def check_options(args: Any, teacher_model: Any, model: Any, hint_func: Any = None, rollout_func: Any = None) -> None:
@@ -31,6 +45,8 @@ def check_options(args: Any, teacher_model: Any, model: Any, hint_func: Any = No
         raise InputError(f"args is a {type(args).__name__}. Use OPPOConfig, which takes every field of GRPOConfig.")
     if teacher_model is not None and args.teacher_model_name_or_path not in (None, teacher_model):
         raise InputError("Both teacher_model and teacher_model_name_or_path are given. Keep one.")
+    if args.teacher_server_url is not None and not isinstance(teacher_model, str | None):
+        raise InputError("Both a teacher_model and teacher_server_url are given. Keep one.")
     if teacher_model is model and not isinstance(model, str):
         raise InputError("teacher_model is the policy itself, so it cannot be frozen. Leave it out, or pass a copy.")
     if args.parallelism_config is not None and args.parallelism_config.tp_enabled:
@@ -46,10 +62,21 @@ def check_options(args: Any, teacher_model: Any, model: Any, hint_func: Any = No
         raise InputError(f"hint_func is {hint_func!r}. Pass a function, or put fixed text in oracle_template.")
     if args.restart_from is not None and rollout_func is not None:
         raise InputError("restart_from cannot put a prefix into what a rollout_func samples. Leave out one of them.")
-    if args.credit == "value":
-        for name in ("evidence_clip", "anchor_direction", "credit_normalization"):
-            if getattr(args, name) != getattr(OPPOConfig, name):
-                raise InputError(f"{name} belongs to the paper's rule and does nothing under credit='value'. Unset it.")
+    for name in _UNUSED.get(args.credit, ()):
+        if getattr(args, name) != getattr(OPPOConfig, name):
+            raise InputError(
+                f"{name} belongs to the paper's rule and does nothing under credit={args.credit!r}. Unset it."
+            )
+
+
+def check_credit(
+    args: OPPOConfig, rule: CreditRule | None, has_teacher: bool, hint_func: Any, step_reward_func: Any
+) -> None:
+    if step_reward_func is not None and not callable(step_reward_func):
+        raise InputError(f"step_reward_func is {step_reward_func!r}. Pass a function.")
+    has_teacher = has_teacher or args.teacher_server_url is not None
+    if rule is not None and rule.distills and not has_teacher and args.process_index == 0:
+        logger.warning(SELF_DISTILLATION if hint_func or args.oracle_template else NOTHING_TO_DISTILL)
 
 
 def check_imitation(args: OPPOConfig, **interactive: Any) -> None:
@@ -65,9 +92,8 @@ def check_imitation(args: OPPOConfig, **interactive: Any) -> None:
         )
 
 
-def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers: bool, hint_func: Any = None) -> None:
-    """Check each dataset by its first rows."""
-    templated = args.credit != "outcome" and hint_func is None
+def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers: bool, templated: bool = True) -> None:
+    """Check each dataset by its first rows. With `templated`, the oracle's hints come from `oracle_template`."""
     fields = named_fields(args.oracle_template) if templated else set()
     warning = NO_HINT if train is None and "answer" in fields else None
     for dataset in datasets_of(train, evaluation):

@@ -1,6 +1,7 @@
 """Trainers that are handed fixed rollouts, so that different set-ups can be compared on the same responses."""
 
 import random
+import statistics
 
 import torch
 from datasets import Dataset
@@ -145,5 +146,25 @@ def hand_gradient(script, model, oracle=None, temperature=1.0, **rule):
         advantages = hand_advantages(script, oracle or model, problem, temperature, **rule)
         for credit, log_probs in zip(advantages, hand_log_probs(script, model, problem, temperature), strict=True):
             terms.append(-(torch.tensor(credit) * log_probs).mean())
+    gradients = torch.autograd.grad(torch.stack(terms).mean(), [p for p in model.parameters() if p.requires_grad])
+    return torch.cat([g.flatten() for g in gradients])
+
+
+def grpo_advantages(rewards):
+    known = [reward for reward in rewards if reward is not None]
+    mean, spread = statistics.fmean(known or [0]), statistics.stdev(known) if len(known) > 1 else 0
+    return [0.0 if reward is None else (reward - mean) / (spread + 1e-4) for reward in rewards]
+
+
+def gradient_of(script, model, advantages, extra=None):
+    """The gradient of GRPO's loss with `advantages(problem, i)` for each token, and `extra(problem, i)` added to it."""
+    terms = []
+    for problem, responses in enumerate(script.responses):
+        prompt = reference.prompt_ids(TOKENIZER, script.prompts[problem])
+        for i, response in enumerate(responses):
+            loss = -torch.tensor(advantages(problem, i)) * reference.log_probs(model.eval(), prompt, response)
+            terms.append(
+                (loss + (extra(problem, i) if extra else 0))[torch.tensor(script.mask(response)).bool()].mean()
+            )
     gradients = torch.autograd.grad(torch.stack(terms).mean(), [p for p in model.parameters() if p.requires_grad])
     return torch.cat([g.flatten() for g in gradients])

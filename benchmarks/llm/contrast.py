@@ -12,7 +12,7 @@ from torch import Tensor
 from oppo_trl.credit import CreditRule, Outcomes, TokenCredit
 from oppo_trl.oracle.contexts import Contexts
 from oppo_trl.rollouts.batch import Content
-from oppo_trl.rollouts.consulting import Consultant
+from oppo_trl.rollouts.evidence_scorer import EvidenceScorer
 
 from .tasks import is_right
 
@@ -32,7 +32,7 @@ def sibling_hints(prompts: list[Any], completions: list[Any], answer: list[str],
     return hints
 
 
-class ContrastConsultant(Consultant):
+class ContrastConsultant(EvidenceScorer):
     """The wrong sibling's prompt stands where the plain one would, so the evidence is the contrast."""
 
     def contexts(self, content: Content) -> Contexts:
@@ -52,4 +52,4 @@ class BoundedCredit(CreditRule):
 
 def use_contrast(trainer: Any) -> None:
     trainer.credit_rule, trainer._sampler.hint_func = BoundedCredit(), sibling_hints
-    trainer._passes._consultant = ContrastConsultant(**vars(trainer._passes.consultant))
+    trainer._passes.evidence_scorer = ContrastConsultant(**vars(trainer._passes.evidence_scorer))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from .distill import DistillCredit
 from .paper import (
     EPSILON,
     NOISE_FLOOR,
@@ -15,7 +16,7 @@ from .paper import (
     token_credit,
     value_change,
 )
-from .rule import CreditRule, Outcomes, TokenCredit, reward_sign
+from .rule import CreditRule, Outcomes, TokenCredit, apply_rule, reward_sign
 from .value import ValueCredit
 
 # The values of `OPPOConfig.credit`, each with what builds its rule from the config. None is plain GRPO.
@@ -24,6 +25,7 @@ RULES: dict[str, Callable[[Any], CreditRule] | None] = {
     "outcome": None,
     "evidence": PaperCredit,
     "value": ValueCredit,
+    "distill": DistillCredit,
 }
 
 __all__ = [
@@ -32,10 +34,12 @@ __all__ = [
     "NORMALIZATIONS",
     "RULES",
     "CreditRule",
+    "DistillCredit",
     "Outcomes",
     "PaperCredit",
     "TokenCredit",
     "ValueCredit",
+    "apply_rule",
     "check_settings",
     "clip_evidence",
     "normalize",

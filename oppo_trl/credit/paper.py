@@ -1,12 +1,14 @@
 """Algorithm 1 of the OPPO paper on plain tensors. This module needs torch and nothing else."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
+from .groups import EqualGroups
 from .rule import CreditRule, Outcomes, TokenCredit, group_sum, reward_sign
 
 if TYPE_CHECKING:
@@ -22,8 +24,9 @@ def token_credit(
     evidence: Tensor,
     mask: Tensor,
     rewards: Tensor,
-    group_size: int,
+    group_size: int | None = None,
     *,
+    group_ids: Tensor | Sequence[Any] | None = None,
     evidence_clip: float | None = 3.0,
     prior_alpha: float | None = 1.0,
     anchor_direction: bool = True,
@@ -38,8 +41,10 @@ def token_credit(
     Args:
         evidence: (B, T), hinted minus plain log-probability. NaN counts as no evidence.
         mask: (B, T), true at the tokens that the policy sampled and that are trained on.
-        rewards: (B,), with each group's rows adjacent. A NaN row gets no credit and enters no statistic.
-        group_size: G, the number of responses to one prompt.
+        rewards: (B,). A NaN row gets no credit and enters no statistic.
+        group_size: G, the number of responses to one prompt. Each group's rows must be adjacent.
+        group_ids: in place of `group_size`, a number or a text for each row that is equal for responses to one
+            prompt. Rows may then come in any order, and groups may have any size.
         evidence_clip: C, or None for no clipping.
         prior_alpha: α, or None for V_0 = 1/2.
         anchor_direction: take each token's sign from its response's reward.
@@ -51,14 +56,17 @@ def token_credit(
     check_settings(evidence_clip, prior_alpha, credit_normalization)
     if credit not in ("oppo", "evidence"):
         raise InputError(f"token_credit takes credit='oppo' or 'evidence', not {credit!r}.")
-    _check_shapes(evidence, mask, rewards, successes, group_size)
+    _check_shapes(evidence, mask, rewards, successes)
+    groups = EqualGroups(len(rewards), group_size, group_ids)
+    group_size = groups.size
     result_dtype = torch.promote_types(evidence.dtype, torch.float32)
     # The log-odds sum thousands of terms, so work in float64 wherever the device has it.
     dtype = torch.float32 if evidence.device.type == "mps" else torch.float64
     rewards = rewards.to(evidence.device, dtype)
     successes = rewards >= success_threshold if successes is None else successes
     successes = successes.to(rewards).masked_fill(rewards.isnan(), torch.nan)
-    mask = mask.bool() & ~rewards.isnan()[:, None]
+    rewards, successes = groups.arrange(rewards, torch.nan), groups.arrange(successes, torch.nan)
+    evidence, mask = groups.arrange(evidence, 0), groups.arrange(mask.bool(), 0) & ~rewards.isnan()[:, None]
 
     e = clip_evidence(evidence.detach().to(dtype), mask, evidence_clip)  # (B, T)
     prior = prior_log_odds(successes, group_size, prior_alpha)  # (B,)
@@ -66,7 +74,7 @@ def token_credit(
     raw = value_change(log_odds[:, :-1], e) if credit == "oppo" else e
     anchored = reward_sign(rewards, group_size)[:, None] * raw.abs() if anchor_direction else raw
     advantages = normalize(anchored, mask, group_size, credit_normalization, noise_floor)
-    return TokenCredit(*(x.to(result_dtype) for x in (advantages, log_odds.sigmoid(), raw, e)))
+    return TokenCredit(*(groups.restore(x).to(result_dtype) for x in (advantages, log_odds.sigmoid(), raw, e)))
 
 
 def clip_evidence(evidence: Tensor, mask: Tensor, bound: float | None) -> Tensor:
@@ -135,6 +143,7 @@ class PaperCredit(CreditRule):
         return replace(credit, advantages=torch.where(hinted & ~silent[:, None], advantages, grpo))
 
     def _credit(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes, normalization: str) -> TokenCredit:
+        kind = "evidence" if self.config.credit == "evidence" else "oppo"  # a subclass has a name of its own
         return token_credit(
             evidence,
             mask,
@@ -144,9 +153,9 @@ class PaperCredit(CreditRule):
             prior_alpha=self.config.prior_alpha,
             anchor_direction=self.config.anchor_direction,
             credit_normalization=normalization,
-            credit=self.config.credit,
+            credit=kind,
             successes=outcomes.successes,
-            noise_floor=outcomes.noise / 4 if self.config.credit == "oppo" else outcomes.noise,  # |A_t| ≤ |e_t| / 4
+            noise_floor=outcomes.noise / 4 if kind == "oppo" else outcomes.noise,  # |A_t| ≤ |e_t| / 4
         )
 
 
@@ -158,12 +167,10 @@ def check_settings(evidence_clip: float | None, prior_alpha: float | None, credi
         raise InputError(f"credit_normalization is {credit_normalization!r}. Choose one of {NORMALIZATIONS}.")
 
 
-def _check_shapes(evidence: Tensor, mask: Tensor, rewards: Tensor, successes: Tensor | None, group_size: int) -> None:
+def _check_shapes(evidence: Tensor, mask: Tensor, rewards: Tensor, successes: Tensor | None) -> None:
     if evidence.dim() != 2 or mask.shape != evidence.shape:
         raise InputError(f"evidence and mask must both be (B, T), not {tuple(evidence.shape)} and {tuple(mask.shape)}.")
     rows = len(evidence)
     for name, outcome in (("rewards", rewards), ("successes", successes)):
         if outcome is not None and outcome.shape != (rows,):
             raise InputError(f"{name} must hold one number per response, ({rows},), not {tuple(outcome.shape)}.")
-    if group_size < 1 or rows % group_size:
-        raise InputError(f"{rows} responses do not make whole groups of group_size={group_size}.")

@@ -1,10 +1,13 @@
 """What the trainer gives a credit rule, and what it asks of one."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..errors import InputError
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,20 @@ def reward_sign(rewards: Tensor, group_size: int) -> Tensor:
     return torch.where(gap.abs() > rounding, gap.sign(), 0.0).flatten()
 
 
+class Columns(dict[str, list[Any]]):
+    """The dataset's rows, indexed as a `Dataset` is: a name gives that column's list, and a number one row."""
+
+    @classmethod
+    def of(cls, rows: Sequence[Mapping[str, Any]]) -> "Columns":
+        names = dict.fromkeys(name for row in rows for name in row)
+        return cls({name: [row.get(name) for row in rows] for name in names})
+
+    def __missing__(self, key: str | int) -> Any:
+        if isinstance(key, int):
+            return {name: values[key] for name, values in self.items()}
+        raise KeyError(f"The rows have no column {key!r}. They have: {', '.join(self)}.")
+
+
 @dataclass(frozen=True)
 class Outcomes:
     """How B responses ended, in whole groups with each group's rows adjacent."""
@@ -42,6 +59,9 @@ class Outcomes:
     log_probs: Tensor | None = None  # (B, T): the policy's own, for a rule that sets `reads_policy`
     hinted: Tensor | None = None  # (B,) bool: the row had a hint. Without one its evidence is 0. None: all had
     noise: float = 1e-4  # evidence that rounding alone can give a token
+    completion_ids: Tensor | None = None  # (B, T): the sampled ids, tool output included; 0 past a response's end
+    steps: Tensor | None = None  # (B, T): each token's step, which is its turn unless split further; -1 if masked
+    columns: Columns = field(default_factory=Columns)  # each response's row of the dataset, without its images
 
     def in_mixed_group(self) -> Tensor:
         """(B,) bool: the row's group holds different rewards."""
@@ -54,10 +74,13 @@ class Outcomes:
 
 
 class CreditRule:
-    """A way to turn evidence into advantages. A new rule needs only `__call__`."""
+    """A way to give each token an advantage. A new rule needs only `__call__`."""
 
+    needs_oracle = True  # False spares the oracle's passes, and the evidence is 0
+    distills = False  # True makes the evidence the teacher's score minus the policy's, which needs no hint
+    by_response = False  # True says that a response's credit needs no other's evidence, which can spare a pass
     reads_policy = False  # whether `__call__` and `observe` need `Outcomes.log_probs`
-    reads_unhinted = True  # False spares a pass for them in rows with no hint, which may then hold zeros
+    reads_unhinted = True  # with `reads_policy`: False spares their pass in rows with no hint, and leaves those to GRPO
 
     @property
     def keeps_all_wrong(self) -> bool:
@@ -65,19 +88,29 @@ class CreditRule:
         return False
 
     def wants_oracle(self) -> bool:
-        """Asked once for each generation in training. If False, it gets GRPO's advantage and no oracle pass."""
+        """If False, the next generation in training gets GRPO's advantage, with no oracle pass and no call."""
         return True
+
+    def rested(self) -> None:
+        """Called in place of `observe` after a generation for which `wants_oracle` was False."""
 
     def live(self, outcomes: Outcomes) -> Tensor:
         """(B,) bool: the rows that may get credit. No other row is scored by the oracle."""
         return outcomes.in_mixed_group() & ~outcomes.rewards.isnan()
 
-    def __call__(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> TokenCredit:
-        """Credit for unclipped (B, T) evidence. Groups come in any batching, so none may depend on another."""
+    def __call__(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> TokenCredit | Tensor:
+        """Credit, or just the (B, T) advantages, for unclipped (B, T) evidence.
+
+        Groups come in any batching, so none may depend on another.
+        """
         raise NotImplementedError
 
     def observe(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> None:
         """Learn from a generation's live groups once they have their credit. Every rank sees the same."""
+
+    def warning(self, outcomes: Outcomes) -> str | None:
+        """Why these outcomes show that the rule cannot work in this run, if they do."""
+        return None
 
     def metrics(self) -> dict[str, float]:
         return {}
@@ -88,3 +121,26 @@ class CreditRule:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         pass
+
+
+def apply_rule(rule: CreditRule, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> TokenCredit:
+    """The rule's credit as it is trained on: checked, 0 where masked, and GRPO's advantage in rows with no hint."""
+    credit, name = rule(evidence, mask, outcomes), type(rule).__name__
+    advantages = credit.advantages if isinstance(credit, TokenCredit) else credit
+    if not isinstance(advantages, Tensor) or advantages.shape != mask.shape:
+        got = f"the shape {tuple(advantages.shape)}" if isinstance(advantages, Tensor) else f"{advantages!r:.80}"
+        raise InputError(f"The credit rule {name} returned {got}. Return a tensor of {tuple(mask.shape)} advantages.")
+    grpo = (outcomes.advantages * outcomes.in_mixed_group())[:, None] * mask
+    # A rule that has asked for the policy's scores in rows with no hint means to credit those rows itself.
+    own = mask if rule.reads_policy and rule.reads_unhinted else outcomes.with_hint(mask)
+    advantages = torch.where(own, advantages.detach().to(grpo), grpo)
+    if not advantages.isfinite().all():
+        raise InputError(f"The credit rule {name} gave a token an advantage of NaN or infinity. Check its divisions.")
+    if isinstance(credit, TokenCredit):
+        return replace(credit, advantages=advantages)
+    return TokenCredit(advantages, no_values(evidence), advantages, evidence)
+
+
+def no_values(evidence: Tensor) -> Tensor:
+    """`TokenCredit.values` of a rule that tracks no probability of success."""
+    return evidence.new_full((len(evidence), evidence.size(1) + 1), torch.nan)

@@ -109,8 +109,10 @@ class ValueCredit(CreditRule):
 
     def wants_oracle(self) -> bool:
         """At trust 0 the oracle's passes change no advantage. They run now and then, to see if it has improved."""
-        resting, self.rest = self.rest > 0, max(self.rest - 1, 0)
-        return not resting or self.trust > 0
+        return self.rest == 0 or self.trust > 0
+
+    def rested(self) -> None:
+        self.rest = max(self.rest - 1, 0)
 
     def live(self, outcomes: Outcomes) -> Tensor:
         """Mixed groups, and every wrong response while the oracle is trusted."""
@@ -134,6 +136,16 @@ class ValueCredit(CreditRule):
         self.failed_tries = 0 if self.trust > 0 else self.failed_tries + 1
         overdue = self.failed_tries - TRIAL * (3 if self.record.promising else 1)
         self.rest = 0 if overdue < 0 else min(2 ** (overdue + 1), LONGEST_REST) - 1
+
+    def warning(self, outcomes: Outcomes) -> str | None:
+        hinted = torch.ones_like(outcomes.rewards, dtype=torch.bool) if outcomes.hinted is None else outcomes.hinted
+        right, wrong = (outcomes.successes == 1) & outcomes.in_mixed_group(), outcomes.successes == 0
+        if self.record.correct or not right.any() or hinted[right].any() or not hinted[wrong].any():
+            return None
+        return (
+            "Only wrong responses have a hint, but credit='value' earns its trust by how little it blames right ones. "
+            "So trust stays at 0, and the run is plain GRPO. Give right responses a hint too, or use credit='oppo'."
+        )
 
     def metrics(self) -> dict[str, float]:
         return {"trust": self.trust, "false_blame": self.record.false_blame}

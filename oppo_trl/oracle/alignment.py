@@ -4,14 +4,15 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import torch
 from tokenizers import Tokenizer
 
-from oppo_trl.errors import InputError
-from oppo_trl.oracle.token_bytes import has_exact_bytes, pipeline_steps, token_bytes
+from ..errors import InputError
+from .token_bytes import has_exact_bytes, pipeline_steps, token_bytes
 
 # Decoding with "surrogateescape" turns each byte that is not valid UTF-8 into one of these.
 _STRAY_BYTE = re.compile("([\udc80-\udcff])")
@@ -33,6 +34,14 @@ class Alignment:
     def unscored(self) -> int:
         """How many policy tokens have no counterpart. The teacher does not see them, and their evidence is 0."""
         return self.policy_length - len({position for _, position, _ in self.links})
+
+    def chunks(self) -> torch.Tensor:
+        """(policy tokens,): a number for each shortest stretch that both write in whole tokens; -1 if unscored."""
+        numbers, chunk, before = [-1] * self.policy_length, -1, (-1, -1)
+        for source, target, _ in self.links:
+            chunk += source != before[0] and target != before[1]
+            numbers[target], before = chunk, (source, target)
+        return torch.tensor(numbers, dtype=torch.long)
 
     def spread(self, teacher_evidence: torch.Tensor) -> torch.Tensor:
         """(teacher tokens,) -> (policy tokens,) with the same sum: a token's evidence is shared out by its bytes."""
@@ -73,6 +82,7 @@ class Aligner:
             policy_vocab[token]: teacher_vocab[token] for token in both if teacher_vocab[token] < teacher_vocab_size
         }
 
+        self._teacher_vocab_size, self._policy_eos = teacher_vocab_size, policy_tokenizer.eos_token_id
         self._closing: dict[int, int] = {}
         teacher_eos, teacher_stops = teacher_tokenizer.eos_token_id, set(teacher_stop_ids)
         if teacher_eos is not None and teacher_eos < teacher_vocab_size:
@@ -85,6 +95,17 @@ class Aligner:
             _require_exact_bytes(teacher_tokenizer, "teacher")
             self._text = _text_tokens(policy_tokenizer)
             self._encoder = _ExactEncoder(teacher_tokenizer, teacher_vocab_size)
+
+    @cached_property
+    def policy_ids(self) -> torch.Tensor:
+        """For each of the teacher's ids, the policy's id of that token or -1. The last entry, for id -1, is -1."""
+        table = torch.full((self._teacher_vocab_size + 1,), -1)
+        same = {teacher: policy for policy, teacher in self._counterpart.items()}
+        if self._policy_eos in self._closing:  # each ends a response with a token of its own
+            same.pop(self._counterpart.get(self._policy_eos, -1), None)
+            same[self._closing[self._policy_eos]] = self._policy_eos
+        table[list(same)] = torch.tensor(list(same.values()))
+        return table
 
     def align(self, ids: Sequence[int]) -> Alignment:
         """Align the ids of one response, without padding."""

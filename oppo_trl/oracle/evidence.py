@@ -1,14 +1,12 @@
 """The oracle: each response scored with and without the hint."""
 
 import logging
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
-from accelerate.utils import is_peft_model
 from torch import Tensor
 
 from ..errors import InputError
@@ -18,10 +16,11 @@ from ..passes.precision import NOISE, scoring_dtype, working_dtype
 from ..passes.proof import prove
 from ..passes.scoring import FILLER, Images, Scorer, Scores, eval_mode, input_device
 from ..prompts import Prompt
-from ..trl_compat import add_fused_lm_head
-from .alignment import Aligner
+from ..trl_compat.head import fused_head
+from .alignment import Aligner, Alignment
 from .contexts import Contexts, Prompter, build_contexts
 from .hints import check_template, fill_template
+from .served import ServedTeacher
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +34,8 @@ class Evidence:
     lacks_plain: bool = False
     log_probs: Tensor | None = None  # (T,): the policy's own, once a pass has given them
     hinted: bool = True
+    chunks: Tensor | None = None  # (T,): where the teacher's tokens differ, the stretch that each token is a part of
+    top: tuple[Tensor, Tensor] | None = None  # the teacher's likeliest ids and their log-probabilities, each (T, K)
 
     def with_policy(self, log_probs: Tensor) -> "Evidence":
         """Add the policy's (T,) log-probabilities. While `lacks_plain`, they are s_t too."""
@@ -42,6 +43,10 @@ class Evidence:
         if not self.lacks_plain:
             return replace(self, log_probs=log_probs)
         difference = self.values - log_probs
+        if self.chunks is not None:  # only whole stretches can be compared, and their tokens share the result
+            chunks = self.chunks + 1
+            means = torch.zeros(len(chunks) + 1).index_add_(0, chunks, difference)[chunks] / chunks.bincount()[chunks]
+            difference = means.masked_fill(chunks == 0, torch.nan)
         usable = difference.isfinite()
         return Evidence(torch.where(usable, difference, 0.0), int((~usable).sum()), log_probs=log_probs)
 
@@ -73,7 +78,7 @@ class Oracle:
         self.template_kwargs = self.prompter.template_kwargs
         if scorer is None:
             scorer = Scorer(model.config.get_text_config(), input_device(model), pack=True)
-            scorer.context = partial(_fused_head, model, temperature)
+            scorer.context = partial(fused_head, model, temperature)
             working = working_dtype(model)
             scorer.dtype = None if (wanted := scoring_dtype(dtype, working, scorer.device)) == working else wanted
             prove(scorer, model)
@@ -128,7 +133,8 @@ class Oracle:
 
     def noise(self, mixed_precision: str | None = None) -> float:
         """Evidence that rounding alone can give a token."""
-        return NOISE[self.scorer.dtype or working_dtype(self.model, mixed_precision)]
+        served = isinstance(self.model, ServedTeacher)  # then the trainer's mixed precision does not reach it
+        return NOISE[self.scorer.dtype or working_dtype(self.model, None if served else mixed_precision)]
 
     def score(
         self,
@@ -154,6 +160,36 @@ class Oracle:
         self._warn_of_unscored(found)
         return found
 
+    def score_over_policy(
+        self, contexts: Sequence[Contexts], responses: Sequence[Tensor], top_k: int = 0, example: Contexts | None = None
+    ) -> list[Evidence]:
+        """One pass over each response, under its hint if it has one. The caller subtracts the policy's scores.
+
+        With `top_k`, the results also hold so many of the likeliest tokens at each place.
+        """
+        alignments = [self.aligner.align(response.tolist()) for response in responses] if self.aligner else []
+        translated = [torch.tensor(alignment.teacher_ids, dtype=torch.long) for alignment in alignments] or responses
+        found, pairs = [], {}
+        for i, (context, response) in enumerate(zip(contexts, translated, strict=True)):
+            if self.aligner is None and not context.has_hint:  # the policy has nothing to teach itself
+                found.append(Evidence(torch.zeros(len(response)), hinted=False))
+                continue
+            found.append(Evidence(torch.full((len(response),), torch.nan), lacks_plain=True))
+            if len(fitting := self._fitting(response, len(context.hinted))):
+                pairs[i] = Pair(context.hinted, fitting)
+            found[i].unscored = len(response) - len(fitting)
+        top_k = min(top_k, self.scorer.config.vocab_size)
+        for i, scores in self._run(pairs, [contexts[i].hinted_images for i in pairs], example, top_k=top_k).items():
+            found[i].values[: len(scores.log_probs)] = scores.log_probs.cpu()
+            if scores.top_ids is not None and scores.top_log_probs is not None:
+                ids, log_probs = (
+                    torch.nn.functional.pad(x.cpu(), (0, 0, 0, found[i].unscored), value=-1)
+                    for x in (scores.top_ids, scores.top_log_probs.float())
+                )
+                found[i].top = ids, log_probs
+        self._warn_of_unscored(found)
+        return list(map(self._in_policy_tokens, found, alignments)) if self.aligner else found
+
     def _warn_of_unscored(self, found: Sequence[Evidence]) -> None:
         unscored = sum(part.unscored for part in found)
         if unscored and not self._warned:
@@ -178,13 +214,7 @@ class Oracle:
             if not context.has_hint:
                 found[i].hinted = False  # its evidence stays exactly zero
                 continue
-            # The hint is never cut. A response that then overruns the context is scored as far as it fits.
-            limit = self.scorer.max_length
-            fitting = (
-                response
-                if limit is None
-                else response[: max(0, limit + 1 - max(len(context.plain), len(context.hinted)))]
-            )
+            fitting = self._fitting(response, max(len(context.plain), len(context.hinted)))
             found[i].unscored = len(response) - len(fitting)
             if len(fitting):
                 hinted[i] = Pair(context.hinted, fitting)
@@ -194,17 +224,8 @@ class Oracle:
         widths = None
         if positions_depend_on_length(self.model):  # then both scores need passes of one width
             widths = [max(pair.width, plain[i].width) for i, pair in hinted.items()]
-        filler = None
-        if example is not None and example.plain_images:
-            filler = Pair(example.plain, FILLER.response), example.plain_images
-
-        def run(pairs: dict[int, Pair], images: list[Images | None]) -> dict[int, Scores]:
-            with eval_mode(self.model):
-                scores = self.scorer.score(self.model, list(pairs.values()), widths, images, filler)
-            return dict(zip(pairs, scores, strict=True))
-
-        hinted_scores = run(hinted, [contexts[i].hinted_images for i in hinted])
-        plain_scores = run(plain, [contexts[i].plain_images for i in plain])
+        hinted_scores = self._run(hinted, [contexts[i].hinted_images for i in hinted], example, widths)
+        plain_scores = self._run(plain, [contexts[i].plain_images for i in plain], example, widths)
         for i, scores in hinted_scores.items():
             part = Evidence(scores.log_probs.float().cpu(), lacks_plain=True)
             if i in plain_scores:
@@ -214,17 +235,33 @@ class Oracle:
             found[i] = part
         return found
 
+    def _fitting(self, response: Tensor, prompt_length: int) -> Tensor:
+        """The hint is never cut. A response that then overruns the context is scored as far as it fits."""
+        limit = self.scorer.max_length
+        return response if limit is None else response[: max(0, limit + 1 - prompt_length)]
 
-@contextmanager
-def _fused_head(model: Any, temperature: float) -> Iterator[None]:
-    """Give the model TRL's fused head for a while. It may belong to a trainer that has set another temperature."""
-    base = model.get_base_model() if is_peft_model(model) else model
-    own_forward = vars(base).get("forward")
-    add_fused_lm_head(base, temperature=temperature)
-    try:
-        yield
-    finally:
-        if own_forward is None:
-            del base.forward
-        else:
-            base.forward = own_forward
+    def _run(
+        self,
+        pairs: Mapping[int, Pair],
+        images: Sequence[Images | None],
+        example: Contexts | None,
+        widths: Sequence[int] | None = None,
+        top_k: int = 0,
+    ) -> dict[int, Scores]:
+        filler = None
+        if example is not None and example.plain_images:
+            filler = Pair(example.plain, FILLER.response), example.plain_images
+        with eval_mode(self.model):
+            scores = self.scorer.score(self.model, list(pairs.values()), widths, images, filler, top_k)
+        return dict(zip(pairs, scores, strict=True))
+
+    def _in_policy_tokens(self, part: Evidence, alignment: Alignment) -> Evidence:
+        """The teacher's scores of its own tokens, as scores of the policy's."""
+        assert self.aligner is not None
+        top = None
+        if part.top is not None:  # then the vocabularies agree, and each link joins one token to one
+            source, target = (list(places) for places in list(zip(*alignment.links, strict=True))[:2])
+            ids, log_probs = (x.new_full((alignment.policy_length, x.size(1)), -1) for x in part.top)
+            ids[target], log_probs[target] = self.aligner.policy_ids[part.top[0][source]], part.top[1][source]
+            top = ids, log_probs
+        return Evidence(alignment.spread(part.values), lacks_plain=True, chunks=alignment.chunks(), top=top)

@@ -3,26 +3,25 @@
 While a packed pass starts, transformers' mask builder is made to return a `DeferredMask`: the arguments that it was
 called with. The model hands that to each layer's attention, as it would a mask, so activation checkpointing replays it.
 There the row is spread into its sequences, and the mask is built at their size. Windows, soft caps and sinks thus need
-no code here. Calls that carry no `DeferredMask` pass straight through.
+no code here. Other calls of attention pass straight through, and both changes end with the pass.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from transformers import AttentionInterface, AttentionMaskInterface
 
+from ..trl_compat.patches import AttentionWrapper, wrapping_masks
 from .packing import length_buckets, round_up
 
-_starting: ContextVar["Layout | None"] = ContextVar("oppo_packed_layout", default=None)
+_starting: ContextVar["AttentionLayout | None"] = ContextVar("oppo_packed_layout", default=None)
 
 
-class Layout:
+class AttentionLayout:
     """Where a packed row's tokens lie once spread out: in padded blocks, or end to end for kernels that take that."""
 
     def __init__(self, sequences: Sequence[Tensor], implementation: str, pad_to_multiple_of: int | None) -> None:
@@ -40,7 +39,7 @@ class Layout:
                 blocks.append(torch.nn.functional.pad(block, (0, extra), value=size))
         self.shapes, self.longest = [tuple(block.shape) for block in blocks], int(lengths.max())
         spread = torch.cat([block.flatten() for block in blocks])  # (M,)
-        # Copies of a prompt token all give the same output, so the first will do.
+        # Copies of a shared token all give the same output, so the first will do.
         first = torch.zeros(size + 1, dtype=torch.long)
         first.scatter_reduce_(0, spread, torch.arange(len(spread)), "amin", include_self=False)
         self._indices = {
@@ -61,19 +60,19 @@ class Layout:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        _wrap_attention()
-        masks = AttentionMaskInterface()
-        if self.implementation in masks and getattr(masks[self.implementation], "func", None) is not _defer:
-            AttentionMaskInterface.register(self.implementation, partial(_defer, masks[self.implementation]))
-        token = _starting.set(self)
+        release, token = _WRAPPER.hold(self), _starting.set(self)
         try:
-            yield
+            with wrapping_masks(self.implementation, _defer):
+                yield
         finally:
             _starting.reset(token)
+            # Activation checkpointing attends again in the backward pass, and keeps this layout alive until then.
+            if not torch.is_grad_enabled():
+                release()
 
 
 class DeferredMask:
-    def __init__(self, layout: Layout, build: Callable[..., Any], arguments: dict[str, Any]) -> None:
+    def __init__(self, layout: AttentionLayout, build: Callable[..., Any], arguments: dict[str, Any]) -> None:
         self.layout, self.build, self.arguments = layout, build, arguments
         self._built: dict[tuple[int, torch.device], Any] = {}
 
@@ -135,12 +134,4 @@ def _attend(
     return mask.attend(attention, module, (query, key, value), *args[1:], **kwargs), None
 
 
-@cache
-def _wrap_attention() -> None:
-    """Eager attention is each model's own function and has no entry to register, so the look-up itself is wrapped."""
-    look_up = AttentionInterface.get_interface
-
-    def get_interface(self: Any, *args: Any, **kwargs: Any) -> Callable[..., Any]:
-        return partial(_attend, look_up(self, *args, **kwargs))
-
-    AttentionInterface.get_interface = get_interface
+_WRAPPER = AttentionWrapper(_attend)

@@ -1,7 +1,7 @@
-"""Several responses in one row, with no padding and each shared prompt once.
+"""Several responses in one row, with no padding and each prefix that they share once.
 
 Every layer but attention treats tokens one by one, so it runs on the packed row as it is. Attention alone sees the
-sequences spread out again, each with its own copy of its prompt: see `attention.py`.
+sequences spread out again, each with its own copy of its prefix: see `attention.py`.
 """
 
 from collections.abc import Sequence
@@ -43,38 +43,40 @@ def length_buckets(widths: Sequence[int], token_budget: float = float("inf")) ->
 
 
 class PackedRow:
-    """The inputs of one packed pass over N tokens, on the CPU."""
+    """The inputs of one packed pass over N tokens, on the CPU.
+
+    Two sequences share their tokens for as long as they read the same and predict the same: a system prompt, a group's
+    prompt, responses that begin alike. Where they part, each has its own copy of the token that predicts its next.
+    """
 
     def __init__(self, pairs: Sequence[Pair]) -> None:
-        ids, labels, positions = [], [], []
-        stems: dict[bytes, Tensor] = {}  # a prompt but for its last token -> where it lies in the row
-        self.sequences: list[Tensor] = []  # for each pair, the places of its tokens in the row
-        self.spans: list[slice] = []  # for each pair, the places that predict its response
-        size = 0
-        for prompt, response in pairs:
-            # Each response keeps its own copy of the prompt's last token, whose output predicts its first token.
-            stem = prompt[:-1]
-            key = stem.numpy().tobytes()
-            if key not in stems:
-                stems[key] = torch.arange(size, size + len(stem))
-                ids.append(stem)
-                labels.append(torch.full_like(stem, IGNORED))
-                positions.append(torch.arange(len(stem)))
-                size += len(stem)
-            ids += [prompt[-1:], response[:-1]]
-            labels.append(response)
-            positions.append(torch.arange(len(stem), len(stem) + len(response)))
-            self.sequences.append(torch.cat([stems[key], torch.arange(size, size + len(response))]))
-            self.spans.append(slice(size, size + len(response)))
-            size += len(response)
-        self.input_ids, self.labels, self.position_ids = (torch.cat(x) for x in (ids, labels, positions))  # (N,)
+        tokens = [_inputs_and_labels(pair) for pair in pairs]  # each (length, 2)
+        self.sequences = [torch.zeros(0, dtype=torch.long)] * len(pairs)  # for each pair, its tokens' places in the row
+        parts, size, before = [], 0, None
+        # In sorted order, no earlier sequence shares more with this one than the one just before it does.
+        for i in sorted(range(len(pairs)), key=lambda i: tokens[i].numpy().tobytes()):
+            shared = 0 if before is None else _shared_length(tokens[before], tokens[i])
+            positions = torch.arange(shared, len(tokens[i]))
+            self.sequences[i] = torch.cat([self.sequences[before or 0][:shared], positions - shared + size])
+            parts.append(torch.cat([tokens[i][shared:], positions[:, None]], dim=1))
+            size, before = size + len(positions), i
+        self.input_ids, self.labels, self.position_ids = torch.cat(parts).T.contiguous()  # each (N,)
 
     def model_inputs(self) -> dict[str, Any]:
         return {
             "input_ids": self.input_ids[None],
             "position_ids": self.position_ids[None],
-            "shift_labels": self.labels[None],
             # How many sequences hold each token. Attention reads only that none is 0. A router's balancing loss
-            # weighs tokens by it, and so counts a shared prompt as often as an unpacked batch would.
+            # weighs tokens by it, and so counts a shared prefix as often as an unpacked batch would.
             "attention_mask": torch.cat(self.sequences).bincount()[None],
         }
+
+
+def _inputs_and_labels(pair: Pair) -> Tensor:
+    labels = torch.cat([torch.full_like(pair.prompt[1:], IGNORED), pair.response])
+    return torch.stack([torch.cat(pair)[:-1], labels], dim=1)
+
+
+def _shared_length(first: Tensor, second: Tensor) -> int:
+    length = min(len(first), len(second))
+    return int((first[:length] == second[:length]).all(dim=1).cumprod(dim=0).sum())

@@ -13,44 +13,31 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..trl_compat import IMAGE_KEYS
 from .packing import Pair, length_buckets
-from .scoring import FILLER, Scorer
+from .scoring import FILLER, Scorer, Scores
 
 Batch = Mapping[str, Tensor]
 
 
-class Tables(NamedTuple):
-    """What `GRPOTrainer._get_per_token_logps_and_entropies` returns."""
+class PolicyOutput(NamedTuple):
+    """The first three are what `GRPOTrainer._get_per_token_logps_and_entropies` returns."""
 
     log_probs: Tensor  # (B, T)
     entropy: Tensor  # (B, T)
     router_loss: Tensor | None = None
+    top_log_probs: Tensor | None = None  # (B, T, K): of the teacher's likeliest tokens
 
     @classmethod
-    def blank(cls, batch: Batch) -> "Tables":
+    def blank(cls, batch: Batch) -> "PolicyOutput":
         """For rows that get no pass. Their advantage is 0, so it only has to keep importance ratios finite."""
         zeros = torch.zeros_like(batch["completion_ids"], dtype=torch.float32)
         known = batch.get("old_per_token_logps", batch.get("sampling_per_token_logps", zeros))
         return cls(known.float().nan_to_num(0.0, 0.0, 0.0), zeros)
 
 
-class FinishedPass(NamedTuple):
-    """A pass that was run ahead of TRL's loss, because credit needed it."""
-
-    model: Any
-    batch: Batch
-    tables: Tables
-
-    def answers(self, model: Any, input_ids: Tensor, attention_mask: Tensor) -> bool:
-        """Whether this is the pass that is asked for. A subclass's loss may ask for others too."""
-        ids, mask = _whole(self.batch)
-        same_mode = torch.is_grad_enabled() == self.tables.log_probs.requires_grad
-        return model is self.model and same_mode and torch.equal(input_ids, ids) and torch.equal(attention_mask, mask)
-
-
 @dataclass
 class PolicyPass:
-    scorer: Scorer | None  # None: TRL's own left-padded pass
-    trl_pass: Callable[..., Any]
+    scorer: Scorer | None  # None: every pass is `padded_pass`
+    padded_pass: Callable[..., Any]  # TRL's own
     # The model without its DDP wrapper, if one backward pass may follow several forward passes.
     bare_model: Any = None
 
@@ -59,76 +46,110 @@ class PolicyPass:
         """Whether rows of unlike length can share a micro-batch at no cost."""
         return self.scorer is not None and (self.scorer.pack or self.bare_model is not None)
 
-    def uses_scorer(self, sampling_mask: Tensor | None) -> bool:
-        # With top-k under vLLM, TRL normalises over the candidates that each token was sampled from.
-        return self.scorer is not None and sampling_mask is None
-
-    def all_rows(self, model: Any, input_ids: Tensor, attention_mask: Tensor, width: int) -> Tensor:
-        """(B, width) log-probabilities without gradients, from the layout that the loss will use."""
-        assert self.scorer is not None
-        pairs = _pairs(input_ids, attention_mask, width)
+    def __call__(
+        self, model: Any, input_ids: Tensor, attention_mask: Tensor, width: int, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Stands in for TRL's pass, so that the old policy and the reference have the layout of the policy's loss."""
+        only_text = not args[1:] and all(kwargs.get(key) is None for key in ("sampling_mask", "pixel_values"))
+        if self.scorer is None or not only_text or _has_holes(attention_mask, width):
+            return self.padded_pass(model, input_ids, attention_mask, width, *args, **kwargs)
+        pairs, zeros = _pairs(input_ids, attention_mask, width), input_ids.new_zeros(len(input_ids), width).float()
         rows = [row for row, pair in enumerate(pairs) if len(pair.response)]
-        scores = self.scorer.score(model, [pairs[row] for row in rows])
-        table = torch.zeros(len(pairs), width, device=input_ids.device)
-        return _fill(table, rows, [score.log_probs for score in scores])
+        pairs, router = [pairs[row] for row in rows], bool(kwargs.get("compute_aux_loss"))
+        if torch.is_grad_enabled() or router:
+            scores = self._run(model, pairs or [FILLER], router)
+        else:
+            scores = self.scorer.score(model, pairs)
+        return _filled(PolicyOutput(zeros, zeros), rows, scores)[:3]
 
-    def some_rows(self, model: Any, batch: Batch, rows: Sequence[int], tables: Tables, router: bool = False) -> Tables:
-        """`tables` with `rows` filled in, by exactly one pass of `model`.
+    def some_rows(
+        self,
+        model: Any,
+        batch: Batch,
+        rows: Sequence[int],
+        output: PolicyOutput,
+        router: bool = False,
+        top_ids: Tensor | None = None,
+    ) -> PolicyOutput:
+        """`output` with `rows` filled in, by exactly one pass of `model`. `top_ids` (B, T, K) are scored too.
 
         With no rows the pass is two tokens long and weighs 0. It keeps the ranks in step, and it gives each weight
         a zero gradient, without which the optimiser would skip its momentum and weight decay.
         """
-        input_ids, attention_mask = (whole[list(rows)] for whole in _whole(batch))
-        width, sampling_mask = tables.log_probs.size(1), batch.get("sampling_mask")
-        # TRL also takes `completion_mask` for attention, so a hole that a subclass cuts in it needs TRL's pass.
-        has_holes = bool((attention_mask[:, -width:].long().diff(dim=1) > 0).any())
-        if images := {key: batch[key] for key in IMAGE_KEYS if key in batch}:  # these do not split by row
-            rows, (input_ids, attention_mask) = range(len(tables.log_probs)), _whole(batch)
-        if self.uses_scorer(sampling_mask) and not has_holes and not images:
-            pairs = _pairs(input_ids, attention_mask, width) or [FILLER]
-            log_probs, entropy, (router_loss, *_) = zip(*self._run(model, pairs, router), strict=True)
+        images = {key: batch[key] for key in IMAGE_KEYS if key in batch}
+        rows = list(range(len(output.log_probs)) if images else rows)  # images do not split by row
+        input_ids, attention_mask = (x[rows] for x in prompts_and_completions(batch))
+        # With top-k under vLLM, TRL normalises over the candidates that each token was sampled from.
+        width, candidates = output.log_probs.size(1), batch.get("sampling_mask")
+        needs_trl = self.scorer is None or candidates is not None or images or _has_holes(attention_mask, width)
+        if top_ids is not None:
+            pairs, top_ids = _pairs(input_ids, attention_mask, width), top_ids.cpu()
+            top = [top_ids[row, : len(pair.response)] for row, pair in zip(rows, pairs, strict=True)]
+            scores = self._run(model, pairs or [FILLER], router, top)
+            output = output._replace(top_log_probs=output.log_probs.new_zeros(top_ids.shape))
+        elif not needs_trl:
+            scores = self._run(model, _pairs(input_ids, attention_mask, width) or [FILLER], router)
         else:
-            candidates = None if sampling_mask is None or not rows else sampling_mask[list(rows)]
+            candidates = None if candidates is None or not rows else candidates[rows]
             if not rows:
                 input_ids = torch.cat(FILLER)[None].to(input_ids.device)
                 attention_mask, width = torch.ones_like(input_ids), 1
             options = {"compute_entropy": True, "compute_aux_loss": router, "sampling_mask": candidates}
-            log_probs, entropy, router_loss = self.trl_pass(model, input_ids, attention_mask, width, **options | images)
-        if not rows:
-            return Tables(
-                tables.log_probs + 0 * log_probs[0].sum(), tables.entropy, 0 * router_loss if router else None
-            )
-        return Tables(_fill(tables.log_probs, rows, log_probs), _fill(tables.entropy, rows, entropy), router_loss)
+            *tables, router_loss = self.padded_pass(model, input_ids, attention_mask, width, **options | images)
+            scores = [Scores(log_probs, entropy, router_loss) for log_probs, entropy in zip(*tables, strict=True)]
+        return _filled(output, rows, scores)
 
-    def _run(self, model: Any, pairs: Sequence[Pair], router: bool) -> list[Any]:
+    def _run(self, model: Any, pairs: Sequence[Pair], router: bool, top: Sequence[Tensor] = ()) -> list[Scores]:
         assert self.scorer is not None
         if self.scorer.pack or router or self.bare_model is None:
-            return self.scorer.run(model, pairs, router=router)
+            return self.scorer.run(model, pairs, router=router, top=top or 0)
         # Rows of like length share a pass. Only the first goes through DDP, which counts its passes on every rank.
         buckets = length_buckets([pair.width for pair in pairs])
-        scores: dict[int, Any] = {}
+        scores: dict[int, Scores] = {}
         for bucket in buckets:
-            found = self.scorer.run(model if bucket is buckets[0] else self.bare_model, [pairs[i] for i in bucket])
-            scores.update(zip(bucket, found, strict=True))
+            through, ids = model if bucket is buckets[0] else self.bare_model, [top[i] for i in bucket] if top else 0
+            scores.update(zip(bucket, self.scorer.run(through, [pairs[i] for i in bucket], top=ids), strict=True))
         return [scores[i] for i in range(len(pairs))]
 
 
-def _whole(batch: Batch) -> tuple[Tensor, Tensor]:
+def prompts_and_completions(batch: Batch) -> tuple[Tensor, Tensor]:
     """Ids and attention mask, each (B, P + T)."""
     ids, mask = (torch.cat([batch[f"prompt_{kind}"], batch[f"completion_{kind}"]], dim=1) for kind in ("ids", "mask"))
     return ids, mask
 
 
+def completion_lengths(completion_mask: Tensor) -> list[int]:
+    """Up to each row's last unmasked token."""
+    return (completion_mask.flip(1).cumsum(1) > 0).sum(1).tolist()
+
+
+def _has_holes(attention_mask: Tensor, width: int) -> bool:
+    """TRL also takes `completion_mask` for attention, so a hole that a subclass cuts in it needs TRL's pass."""
+    return bool((attention_mask[:, -width:].long().diff(dim=1) > 0).any())
+
+
 def _pairs(input_ids: Tensor, attention_mask: Tensor, width: int) -> list[Pair]:
+    input_ids, real = input_ids.cpu(), attention_mask.bool().cpu()
     return [
-        Pair(ids[:-width][real[:-width]], ids[-width:][real[-width:]])
-        for ids, real in zip(input_ids.cpu(), attention_mask.bool().cpu(), strict=True)
+        Pair(input_ids[i, :-width][real[i, :-width]], input_ids[i, -width:][:length])
+        for i, length in enumerate(completion_lengths(real[:, -width:]))
     ]
 
 
-def _fill(table: Tensor, rows: Sequence[int], values: Sequence[Tensor]) -> Tensor:
-    if not rows:
-        return table
-    block = pad_sequence(list(values), batch_first=True).to(table)
-    block = torch.nn.functional.pad(block, (0, table.size(1) - block.size(1)))
-    return table.index_copy(0, torch.tensor(rows, device=table.device), block)
+def _filled(output: PolicyOutput, rows: Sequence[int], scores: Sequence[Scores]) -> PolicyOutput:
+    router_loss = scores[0].router_loss if scores else None
+    if not rows:  # the filler's pass enters the graph with a weight of 0
+        connected = output.log_probs + 0 * sum(each.log_probs.sum() for each in scores)
+        return output._replace(log_probs=connected, router_loss=None if router_loss is None else 0 * router_loss)
+
+    def fill(table: Tensor | None, values: Sequence[Any]) -> Any:
+        if table is None or values[0] is None:
+            return table
+        block = pad_sequence(list(values), batch_first=True).to(table)
+        block = torch.cat([block, torch.zeros_like(table[: len(rows), block.size(1) :])], dim=1)
+        return table.index_copy(0, torch.tensor(rows, device=table.device), block)
+
+    log_probs, entropy, _, _, top = zip(*scores, strict=True)
+    return PolicyOutput(
+        fill(output.log_probs, log_probs), fill(output.entropy, entropy), router_loss, fill(output.top_log_probs, top)
+    )

@@ -5,6 +5,11 @@ from typing import Any
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 
+def has_rotary_positions(model: Any) -> bool:
+    """Such a model reads only the distances between tokens, so padding on the left changes nothing."""
+    return any(hasattr(module, "rope_type") for module in model.modules())
+
+
 def positions_depend_on_length(model: Any) -> bool:
     """True of dynamic NTK, and of LongRoPE until it is pinned."""
     kinds = str([module.rope_type for module in model.modules() if hasattr(module, "rope_type")])

@@ -1,90 +1,82 @@
 """Which savings a run can take without changing its gradient, and why not the others."""
 
-import re
 from dataclasses import dataclass
-from typing import Any
 
-import torch
 from accelerate.utils import is_peft_model
-from trl import GRPOTrainer
 
-from .positions import positions_depend_on_length
-
-_NOISE = re.compile("drop|jitter")
+from ..trl_compat.adapter import TRLAdapter
+from .dropout import has_dropout
+from .positions import has_rotary_positions, positions_depend_on_length
 
 
 @dataclass(frozen=True)
 class Savings:
     """Each field is the reason why a saving is off, or None while it is on."""
 
-    no_skipping: str | None  # of the rows whose advantages are all 0
-    no_moving: str | None  # of any row to any rank and micro-step of its generation
-    no_own_layout: str | None  # for the policy's passes, in place of TRL's left-padded one
-    no_packing: str | None
-    no_reuse: str | None  # of log-probabilities from a pass that happens anyway, for a pass in eval mode
-    own_loss: bool  # a subclass has replaced TRL's
+    why_not_skipped: str | None  # rows whose advantages are all 0 get no pass
+    why_not_rebalanced: str | None  # any row may go to any rank and micro-step of its generation
+    why_not_unpadded: str | None  # the policy's passes are ours, in place of TRL's left-padded one
+    why_not_packed: str | None  # those passes compute each shared prefix once
+    why_not_reused: str | None  # log-probabilities from a pass that happens anyway stand for a pass in eval mode
 
 
-def has_dropout(model: torch.nn.Module) -> bool:
-    """Whether a pass in train mode is random. Attention dropout, LayerDrop and router jitter are bare numbers."""
-    return any(
-        (isinstance(module, torch.nn.Dropout) and module.p > 0)
-        or any(_NOISE.search(name) and isinstance(rate, float) and rate > 0 for name, rate in vars(module).items())
-        for module in model.modules()
-    )
-
-
-def find_savings(trainer: Any, may_see_images: bool) -> Savings:
-    args, model = trainer.args, trainer.model
-    baseline, neftune = args.credit == "outcome", bool(args.neftune_noise_alpha)
+def find_savings(trl: TRLAdapter, is_grpo: bool, may_see_images: bool) -> Savings:
+    """With `is_grpo` the update must be `GRPOTrainer`'s, also where that depends on how TRL lays out its rows."""
+    args, model = trl.args, trl.model
+    neftune = bool(args.neftune_noise_alpha)
     random = has_dropout(model) or neftune
     virtual_tokens = is_peft_model(model) and model.active_peft_config.is_prompt_learning
-    own_loss = type(trainer)._compute_loss is not GRPOTrainer._compute_loss
+    same_draws = _first(("credit='outcome' follows GRPOTrainer's dropout draw for draw", is_grpo and random))
     reads_batch = _first(
-        ("the entropy bonus reads every token", trainer._entropy_bonus_enabled),
+        ("the entropy bonus reads every token", trl.has_entropy_bonus),
         ("top_entropy_quantile reads every token", args.top_entropy_quantile < 1),
         (
             "the router's loss reads every token (see balance_skipped_rows)",
-            trainer.aux_loss_enabled and args.balance_skipped_rows,
+            trl.has_router_loss and args.balance_skipped_rows,
         ),
-        ("a subclass has a loss of its own", own_loss),
+        ("a subclass has a loss of its own", trl.has_own_loss),
         ("the batch may hold images", may_see_images),
     )
-    no_own_layout = _first(
-        ("credit='outcome' keeps TRL's own pass", baseline),
+    padding_matters = not has_rotary_positions(model) or positions_depend_on_length(model)
+    why_not_unpadded = same_draws or _first(
+        (
+            "credit='outcome' follows GRPOTrainer, whose padding moves this model's positions",
+            is_grpo and padding_matters,
+        ),
         ("the size of NEFTune's noise depends on the shape of the pass", neftune),
         ("the adapter adds virtual tokens", virtual_tokens),
         ("the batch may hold images", may_see_images),
     )
     return Savings(
-        own_loss=own_loss,
-        no_skipping=_first(
+        why_not_skipped=_first(
             ("skip_uniform_groups is off", not args.skip_uniform_groups),
             ("the KL term (beta) reads every token", args.beta != 0),
             (reads_batch, reads_batch),
-            # Other rows would draw other dropout masks.
-            ("credit='outcome' follows GRPOTrainer's dropout draw for draw", baseline and random),
+            (same_draws, same_draws),
         ),
-        no_moving=_first(
-            ("credit='outcome' keeps TRL's own batches", baseline),
+        why_not_rebalanced=_first(
+            (why_not_unpadded, is_grpo and why_not_unpadded),
+            ("credit='outcome' logs GRPOTrainer's KL, which is a mean over its micro-batches", is_grpo and args.beta),
             ("a generation spans optimiser steps", args.gradient_accumulation_steps % args.steps_per_generation),
             ("bnpo divides by the tokens of each micro-batch", args.loss_type == "bnpo"),
             (reads_batch, reads_batch),
+            ("vLLM's candidates under top-k or top-p are too large to send", trl.samples_with_candidates),
         ),
-        no_own_layout=no_own_layout,
-        no_packing=_first(
+        why_not_unpadded=why_not_unpadded,
+        why_not_packed=_first(
             ("pack_sequences is off", not args.pack_sequences),
             ("torch_compile is on", args.torch_compile),
             ("the adapter adds virtual tokens", virtual_tokens),
         ),
-        no_reuse=_first(
+        why_not_reused=_first(
             ("reuse_policy_scores is off", not args.reuse_policy_scores),
-            (no_own_layout, no_own_layout),
+            (why_not_unpadded, why_not_unpadded),
             ("the model has dropout", random),
             ("its position encoding changes with the longest row of a pass", positions_depend_on_length(model)),
+            ("under top-k or top-p, vLLM's are taken over the sampled candidates", trl.samples_with_candidates),
         ),
     )
 
 
-def _first(*reasons: tuple[str | None, Any]) -> str | None:
+def _first(*reasons: tuple[str | None, object]) -> str | None:
     return next((reason for reason, holds in reasons if holds), None)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,8 @@ from accelerate.utils import gather_object
 from torch import Tensor
 
 from ..prompts import context_length
-from .attention import Layout
+from ..trl_compat.head import before_head, likeliest_tokens
+from .attention import AttentionLayout
 from .packing import IGNORED, PackedRow, Pair, length_buckets, round_up
 from .precision import computing_in
 
@@ -37,6 +38,8 @@ class Scores(NamedTuple):
     log_probs: Tensor  # (T,)
     entropy: Tensor | None  # (T,), if the model's head was set up to give it
     router_loss: Tensor | None = None  # of the whole pass, if it was asked for
+    top_ids: Tensor | None = None  # (T, K): the likeliest tokens, or those that were asked for; -1 is padding
+    top_log_probs: Tensor | None = None  # (T, K)
 
 
 @dataclass
@@ -62,38 +65,48 @@ class Scorer:
         return context_length(self.config)
 
     def run(
-        self, model: Any, pairs: Sequence[Pair], min_width: int = 0, images: Images | None = None, router: bool = False
+        self,
+        model: Any,
+        pairs: Sequence[Pair],
+        min_width: int = 0,
+        images: Images | None = None,
+        router: bool = False,
+        top: int | Sequence[Tensor] = 0,
     ) -> list[Scores]:
-        """One pass over `pairs`, with gradients if they are enabled. `images` belong to a lone pair."""
-        lengths, layout = [len(pair.response) for pair in pairs], None
+        """One pass over `pairs`, with gradients if they are enabled. `images` belong to a lone pair.
+
+        `top` asks for more log-probabilities at each place: of so many likeliest tokens, or of each pair's (T, K) ids.
+        """
+        spans, layout = [slice(len(pair.prompt) - 1, pair.width) for pair in pairs], None
         if router:  # its loss counts the last token too, which no score needs as an input
             pairs = [Pair(prompt, torch.cat([response, torch.tensor([IGNORED])])) for prompt, response in pairs]
         if self.pack and not images:
             row = PackedRow(pairs)
-            layout = Layout(row.sequences, self.config._attn_implementation, self.pad_to_multiple_of)
-            inputs, starts = row.model_inputs(), [(0, span.start) for span in row.spans]
+            layout = AttentionLayout(row.sequences, self.config._attn_implementation, self.pad_to_multiple_of)
+            inputs, labels, places = row.model_inputs(), row.labels[None], row.sequences
         else:
             inputs = self._padded(pairs, min_width, mask_padding=router)
-            inputs |= _beside(images or {}, inputs["input_ids"].size(1))
-            starts = [(i, len(pair.prompt) - 1) for i, pair in enumerate(pairs)]
-        inputs = {name: tensor.to(self.device) for name, tensor in inputs.items()}
+            labels = inputs.pop("shift_labels")
+            inputs |= _beside(images or {}, labels.size(1))
+            places = list(torch.arange(labels.numel()).view_as(labels))
+        scored = [sequence[span] for sequence, span in zip(places, spans, strict=True)]
+        head = _Head(labels, torch.cat(scored), top, self.device, trim=layout is not None)
+        inputs = {name: tensor.to(self.device) for name, tensor in inputs.items()} | head.inputs
         with ExitStack() as stack:
             stack.enter_context(self.context())
             if self.dtype is not None:
                 stack.enter_context(computing_in(self.dtype, model, self.device))
             if layout is not None:
                 stack.enter_context(layout.applied())
+            if layout is not None or head.finds_top:
+                stack.enter_context(before_head(model, partial(head.prepare, model)))
             output = model(**inputs, **{"output_router_logits": True} if router else {}, fused_lm_head=True)
         if layout is not None and layout.layers_seen < self.config.num_hidden_layers:
             raise RuntimeError(
                 f"only {layout.layers_seen} of {self.config.num_hidden_layers} layers attend through transformers' "
                 "interface, so responses could see each other"
             )
-        spans = [(i, slice(start, start + length)) for (i, start), length in zip(starts, lengths, strict=True)]
-        return [
-            Scores(output.log_probs[at], None if output.entropy is None else output.entropy[at], output.aux_loss)
-            for at in spans
-        ]
+        return head.split(output, [len(each) for each in scored])
 
     def score(
         self,
@@ -102,6 +115,7 @@ class Scorer:
         widths: Sequence[int] | None = None,
         images: Sequence[Images | None] | None = None,
         filler: tuple[Pair, Images] | None = None,
+        top_k: int = 0,
     ) -> list[Scores]:
         """Score any number of pairs without gradients, in passes no larger than `rows_per_pass` of the longest.
 
@@ -115,13 +129,14 @@ class Scorer:
         with torch.no_grad():
             for rows in passes:
                 width, pictures = widths[rows[0]] if widths else 0, images[rows[0]] if images else None
-                scores.update(zip(rows, self.run(model, [pairs[i] for i in rows], width, pictures), strict=True))
+                found = self.run(model, [pairs[i] for i in rows], width, pictures, top=top_k)
+                scores.update(zip(rows, found, strict=True))
             for _ in range(count - len(passes)):
-                self.run(model, [filler[0] if filler else FILLER], images=filler[1] if filler else None)
+                self.run(model, [filler[0] if filler else FILLER], images=filler[1] if filler else None, top=top_k)
         if self.dtype == torch.float16 and self._overflowed(scores):
             logger.warning("This model overflows float16, so the oracle scores in float32 from here on.")
             self.dtype = torch.float32
-            return self.score(model, pairs, widths, images, filler)
+            return self.score(model, pairs, widths, images, filler, top_k)
         return [scores[i] for i in range(len(pairs))]
 
     def _overflowed(self, scores: Mapping[int, Scores]) -> bool:
@@ -156,6 +171,46 @@ class Scorer:
             labels[i, len(pair.prompt) - 1 : pair.width] = pair.response
             mask[i, pair.width :] = not mask_padding
         return {"input_ids": ids, "shift_labels": labels, "attention_mask": mask}
+
+
+class _Head:
+    """What the fused head is asked in one pass. `scored` (M,) are the places, in `labels` flattened, of the results.
+
+    With `trim` the head sees each of those places once, and no other. Off a GPU it would score the prompts too.
+    """
+
+    def __init__(
+        self, labels: Tensor, scored: Tensor, top: int | Sequence[Tensor], device: torch.device, trim: bool
+    ) -> None:
+        self.finds_top = isinstance(top, int) and top > 0
+        ids = torch.full((len(scored), top), -1) if isinstance(top, int) else torch.cat(list(top)).long()  # (M, K)
+        self.kept: Tensor | None = None
+        if trim:  # responses that share a place may still ask for other ids there, under other hints
+            distinct, scored = torch.cat([scored[:, None], ids], dim=1).unique(dim=0, return_inverse=True)
+            self.kept, labels = distinct[:, 0], labels[:, distinct[:, 0]]
+        self.scored, self.inputs = scored, {"shift_labels": labels.to(device)}
+        if ids.size(1):
+            table = ids.new_full((labels.numel(), ids.size(1)), -1).index_copy(0, scored, ids)
+            self.inputs["score_ids"] = table.unflatten(0, labels.shape).to(device)
+
+    def prepare(self, model: Any, hidden: Tensor) -> Tensor:
+        """Between the last layer and the head, which reads its `score_ids` only after this has filled them in."""
+        hidden = hidden if self.kept is None else hidden[:, self.kept.to(hidden.device)]
+        if self.finds_top:
+            ids, wanted = self.inputs["score_ids"], self.inputs["shift_labels"] != IGNORED
+            ids[wanted] = likeliest_tokens(model, hidden[wanted.to(hidden.device)], ids.size(-1)).to(ids.device)
+        return hidden
+
+    def split(self, output: Any, lengths: list[int]) -> list[Scores]:
+        def parts(x: Tensor | None) -> Sequence[Any]:
+            return [None] * len(lengths) if x is None else x.flatten(0, 1)[self.scored.to(x.device)].split(lengths)
+
+        if self.finds_top and not output.score_log_probs.any():
+            raise RuntimeError("the fused head was given a copy of score_ids. Set distill_top_k=0 for this teacher.")
+        columns = map(parts, (output.log_probs, output.entropy, self.inputs.get("score_ids"), output.score_log_probs))
+        return [
+            Scores(own, entropy, output.aux_loss, ids, top) for own, entropy, ids, top in zip(*columns, strict=True)
+        ]
 
 
 def _beside(images: Images, width: int) -> dict[str, Tensor]:

@@ -1,6 +1,7 @@
 """TRL's padded batch as single responses, which can be filtered, sent between ranks and batched again."""
 
 import math
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,9 @@ from ..prompts import Prompt
 from ..trl_compat import OTHER_KEYS, PER_TOKEN_KEYS, TOKEN_TYPE_KEYS, pad, split_pixel_values_by_grid
 
 Batch = dict[str, Any]
+Metrics = dict[str, float]
+
+ROWS = "oppo_rows"  # the key of a batch that says which rollout each row is, whatever is done to their order
 
 
 @dataclass
@@ -26,10 +30,13 @@ class Content:
     prompt: Prompt = ""  # as the policy got it, with an environment's observation
     environment: str | None = None
     answer: str | None = None
-    columns: dict[str, Any] = field(default_factory=dict)  # those that the hint's template names
+    hint_fields: dict[str, Any] = field(default_factory=dict)  # the columns that the hint's template names
+    row: dict[str, Any] = field(default_factory=dict)  # all columns, if a rule of the user's may read them
     hint: str | None = None  # None until it is known, and empty if there is none
     rewards: dict[str, float] = field(default_factory=dict)
     prefix: int = 0  # how many of its first tokens a restart gave it
+    steps: Tensor = field(default_factory=torch.Tensor)  # (T,): each token's step; -1 if the policy did not write it
+    teacher_top: tuple[Tensor, Tensor] | None = None  # the teacher's likeliest ids and their log-probabilities, (T, K)
 
     @property
     def ids(self) -> Tensor:
@@ -44,6 +51,20 @@ class Content:
         """As with a tool's output, the policy reads these tokens but is not trained on them."""
         self.prefix = length
         self.per_token.setdefault("tool_mask", torch.ones_like(self.ids))[:length] = 0
+        if "sampling_per_token_logps" in self.per_token:
+            self.per_token["sampling_per_token_logps"][:length] = 0
+
+    def keep_row(self, row: Mapping[str, Any], travels: bool) -> None:
+        """Images are too large to send between ranks, and what a `rollout_func` adds may be a live object."""
+        kept = {name: value for name, value in row.items() if name not in ("image", "images")}
+        self.row = {name: value if not travels or _can_be_sent(value) else None for name, value in kept.items()}
+
+
+def _can_be_sent(value: Any) -> bool:
+    try:
+        return bool(pickle.dumps(value))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
 
 
 @dataclass
@@ -61,6 +82,11 @@ class Rollout:
     owner: int
     content: Content | None = None
     given: bool = False  # a worked solution to imitate, which the policy did not write
+    sampled_tokens: int = 0
+    infinite: bool = False  # its group's rewards count as None, because one was infinite
+    entropy: float | None = None  # the mean over its tokens, if sampling measured it
+    step_rewards: list[float | None] = field(default_factory=list)
+    step_advantages: list[float] = field(default_factory=list)  # for each step, weighted; or none, if all are 0
 
     @property
     def held(self) -> Content:
@@ -70,6 +96,7 @@ class Rollout:
     def mask_out(self) -> None:
         """Keep the row's place in the batch, but let nothing be learnt from it."""
         self.reward, self.success, self.advantage, self.trained_tokens = math.nan, math.nan, 0.0, 0
+        self.step_advantages = []
         if self.content is not None:
             self.content.per_token["completion_mask"].zero_()
 
@@ -128,6 +155,7 @@ def collate(
         "prompt_ids": pad(prompts, pad_token_id, "left", multiple),
         "prompt_mask": pad([torch.ones_like(prompt) for prompt in prompts], 0, "left", multiple),
         "advantages": torch.tensor([rollouts[row].advantage for row in rows]),
+        ROWS: torch.tensor(rows),
         # Counted over the whole generation, skipped rows too, so that the token-mean losses keep their normaliser.
         "num_items_in_batch": torch.tensor(sum(rollout.trained_tokens for rollout in rollouts)),
     }

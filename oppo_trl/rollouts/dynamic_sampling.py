@@ -84,5 +84,6 @@ def _sort_groups(
     dropped: list[list[Rollout]] = []
     for group in in_groups(rollouts, group_size):
         useful = is_mixed(group) or (keep_all_wrong and any(rollout.success == 0 for rollout in group))
+        useful = useful or any(any(rollout.step_advantages) for rollout in group)
         (kept if useful else dropped).append(group)
     return kept, dropped

@@ -3,8 +3,10 @@
 import hashlib
 import math
 import re
+import sys
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +17,9 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from ..errors import InputError
+from ..prompts import context_length
 from ..trl_compat import TOKEN_TYPE_KEYS
+from ..trl_compat.adapter import SampleTurn, TRLAdapter, Turn
 from .batch import Content, Rollout, in_groups, is_mixed
 from .rows import Row
 from .solutions import read_solution, unsolved
@@ -42,27 +46,56 @@ def safe_end(text: str, answer: str | None) -> int:
     return min(ends, default=len(text))
 
 
-def after_prefixes(generate: Callable[..., Any], prefixes: Sequence[list[int]], limit: int | None) -> Any:
-    """TRL's `_generate_single_turn`, made to begin each first turn with its prefix. All else sees one response."""
+def after_prefixes(sample_turn: SampleTurn, prefixes: Sequence[list[int]], trl: TRLAdapter) -> SampleTurn:
+    """`sample_turn`, made to begin each first turn with its prefix. All else sees one response."""
     turns = 0
 
-    def generate_turn(prompt_ids: Any, images: Any, multimodal_fields: Any, *args: Any, **kwargs: Any) -> Any:
+    def turn(*args: Any, **kwargs: Any) -> Turn:
         nonlocal turns
         turns += 1
-        if turns > 1:  # after a tool call
-            return generate(prompt_ids, images, multimodal_fields, *args, **kwargs)
+        return _continue(sample_turn, prefixes, trl, *args, **kwargs) if turns == 1 else sample_turn(*args, **kwargs)
+
+    return turn
+
+
+def _continue(
+    sample_turn: SampleTurn,
+    prefixes: Sequence[list[int]],
+    trl: TRLAdapter,
+    prompt_ids: list[list[int]],
+    images: Any,
+    multimodal_fields: Mapping[str, Any],
+    num_generations: int,
+) -> Turn:
+    """Sample what the length limit leaves after each prefix.
+
+    One call has one limit, and prefixes differ in length. Where the context has no room for the largest remainder
+    after the longest prefix, the rows that were cut short go on in further calls, which all ranks make together.
+    """
+    limit, ids = trl.max_completion_length, [list(prefix) for prefix in prefixes]
+    context = min(filter(None, [context_length(trl.model.config), trl.vllm_max_length]), default=sys.maxsize)
+    log_probs: Any = [[None] * len(prefix) for prefix in prefixes]  # TRL makes no correction where there is none
+    candidates: Any = [[[token] for token in prefix] for prefix in prefixes]
+    going = list(range(len(ids)))
+    while lengths := gather_object([(len(prompt_ids[i]), len(ids[i])) for i in going]):
+        most = None
+        if limit is not None:
+            left = [limit - length for _, length in lengths]
+            most = max(min(left), min(max(left), context - max(map(sum, lengths))))
+        starts = [ids[i] if i in going else [] for i in range(len(ids))]
         fields = dict(multimodal_fields)
         for key in fields.keys() & TOKEN_TYPE_KEYS:
-            fields[key] = [[*row, *[0] * len(prefix)] for row, prefix in zip(fields[key], prefixes, strict=True)]
-        longer = [[*ids, *prefix] for ids, prefix in zip(prompt_ids, prefixes, strict=True)]
-        ids, log_probs, candidates = generate(longer, images, fields, *args, **kwargs)
-
-        def joined(rests: Any, entry: Callable[[int], Any]) -> Any:
-            return rests and [[*map(entry, p), *rest][:limit] for p, rest in zip(prefixes, rests, strict=True)]
-
-        return joined(ids, int), joined(log_probs, lambda token: 0.0), joined(candidates, lambda token: [token])
-
-    return generate_turn
+            fields[key] = [[*row, *[0] * len(start)] for row, start in zip(fields[key], starts, strict=True)]
+        longer = [[*prompt, *start] for prompt, start in zip(prompt_ids, starts, strict=True)]
+        with nullcontext() if most is None else trl.sampling_at_most(most):
+            new = sample_turn(longer, images, fields, num_generations)
+        log_probs, candidates = new[1] and log_probs, new[2] and candidates
+        for whole, rest in zip((ids, log_probs, candidates), new, strict=True):
+            for i in going if rest else ():
+                whole[i] = [*whole[i], *rest[i]][:limit]  # type: ignore[index]
+        going = [i for i in going if len(new[0][i]) == most and ids[i][-1] not in trl.stop_ids and len(ids[i]) != limit]
+        num_generations = 1  # a group's rows now differ
+    return ids, log_probs, candidates
 
 
 class Restart(NamedTuple):

@@ -17,6 +17,8 @@ class ScoredResponse:
     hint: str | None = None
     rewards: dict[str, float] = field(default_factory=dict)  # by function
     prefix: int = 0  # how many of its first tokens a restart gave it
+    steps: list[int] | None = None  # with step rewards: each token's step, or -1
+    step_rewards: list[float | None] | None = None
 
     def __post_init__(self) -> None:
         lengths = [len(self.mask), len(self.evidence), len(self.values) - 1, len(self.advantages)]
@@ -34,3 +36,4 @@ class ScoredGroup:
     prompt: str
     answer: str
     responses: list[ScoredResponse]
+    question: str | None = None  # the prompt's last user turn

@@ -33,20 +33,6 @@ else:
 
 logger = logging.getLogger(__name__)
 
-PRIVATE_NAMES = (
-    "_buffered_inputs",
-    "_get_output_dir",
-    "_init_training_state",
-    "_load_rng_state",
-    "_maybe_log_save_evaluate",
-    "_push_from_checkpoint",
-    "_run_epoch",
-    "_save",
-    "_save_checkpoint",
-    "_save_rng_state",
-    "_step",
-)
-
 # Names a file that is touched after each checkpoint, for a job script that must know whether the run got anywhere.
 PROGRESS_FILE = "OPPO_TRL_PROGRESS_FILE"
 

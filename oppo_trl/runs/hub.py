@@ -28,8 +28,6 @@ else:
 
 logger = logging.getLogger(__name__)
 
-PRIVATE_NAMES = ("_finish_current_push", "_push_from_checkpoint", "_tag_names")
-
 # The pauses between the tries of one request, unless the Hub asks for longer ones.
 RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 64)
 LONGEST_WAIT = 300  # the Hub counts requests over five minutes

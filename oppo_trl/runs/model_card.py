@@ -5,9 +5,12 @@ import re
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from huggingface_hub import ModelCardData
+
+if TYPE_CHECKING:
+    from ..trainer import OPPOTrainer
 
 PAPER_ID = "2605.21851"
 PAPER_TITLE = "OPPO: Bayesian Value Recursion for Token-Level Credit Assignment in LLM Reasoning"
@@ -19,14 +22,16 @@ _SHOWN = (
     *("temperature", "top_p", "learning_rate", "seed"),
 )
 
+_RULES = {"oppo": "OPPO (Oracle-Prompted Policy Optimization)", "outcome": "GRPO"}
+
 _CARD = """---
 {metadata}
 ---
 
 # {title}
 
-{kind} {base}, trained with OPPO (Oracle-Prompted Policy Optimization) by oppo-trl.
-The method is described in [{paper_title}](https://arxiv.org/abs/{paper_id}), by Yu Li, Rui Miao, Tian Lan and
+{kind} {base}, trained by oppo-trl with {rule}.
+OPPO is described in [{paper_title}](https://arxiv.org/abs/{paper_id}), by Yu Li, Rui Miao, Tian Lan and
 Zhengling Qi.
 
 ## Use
@@ -58,17 +63,20 @@ def hub_id(name: str | None) -> str | None:
 
 
 def render_card(
-    trainer: Any, model_name: str, dataset_name: str | None, tags: Iterable[str], *, is_adapter: bool
+    trainer: "OPPOTrainer", model_name: str, dataset_name: str | None, tags: Iterable[str], *, is_adapter: bool
 ) -> str:
     """The README.md of the model that `trainer` holds."""
     base, dataset = hub_id(trainer.model.config.name_or_path), hub_id(dataset_name)
     teacher = getattr(trainer, "teacher_model", None)
     settings = {name: getattr(trainer.args, name) for name in _SHOWN if hasattr(trainer.args, name)} | {
+        "credit": trainer.credit_name,
         "oracle": "self" if teacher is None else _teacher_name(trainer.args, teacher),
         "reward_funcs": trainer.reward_func_names,
         "dataset": dataset or "not named",
         "steps": trainer.state.global_step,
     }
+    if trainer.credit_name == "distill":
+        settings |= {name: getattr(trainer.args, name) for name in ("distill_weight", "distill_top_k")}
     metadata = ModelCardData(
         base_model=base,
         datasets=[dataset] if dataset else None,
@@ -82,6 +90,8 @@ def render_card(
         title=re.sub(r"[^\w.-]+", " ", model_name),
         kind="An adapter (it needs `peft`) for" if is_adapter else "A fine-tuned version of",
         base=f"`{base}`" if base else "a local model",
+        rule=_RULES.get(trainer.credit_name)
+        or "the credit rule `{}`".format(re.sub(r"[^\w.:-]+", " ", trainer.credit_name)),
         paper_title=PAPER_TITLE,
         paper_id=PAPER_ID,
         repo=json.dumps(trainer.hub_model_id or model_name),

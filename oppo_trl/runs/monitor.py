@@ -1,83 +1,77 @@
-"""What a run tells its user: `oppo/` metrics, warnings and credit records."""
+"""What a run tells its user: `oppo/` metrics, warnings and credit records. Nothing here changes the run."""
 
 import logging
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import Any
 
 from transformers import TrainerCallback
 
 from ..rollouts.batch import Rollout, outcomes_of
-from ..rollouts.generation import Generation
-from ..rollouts.ledger import Ledger
+from ..rollouts.credit_buffer import CreditBuffer
+from ..rollouts.credit_sample import sample_groups
+from ..rollouts.recovery import SolutionCounts
+from ..rollouts.sampling import RolloutSampler
+from ..shared.success import Success
 from ..trl_compat import get_config_model_id
-from .briefing import briefing
+from ..trl_compat.adapter import TRLAdapter
 from .records import CreditLog
 
 logger = logging.getLogger(__name__)
 
 PATIENCE = 5  # generations in a row with nothing to learn from, before we say why
+LEAST_SOLUTIONS = 5  # that must have been tried, before we say that most cannot be used
 
 
 class Monitor(TrainerCallback):
-    def __init__(self, trainer: Any) -> None:
-        self.trainer, self.args = trainer, trainer.args
-        about = {"model": get_config_model_id(trainer.model.config) or None, "rule": self.args.credit}
-        self.credit_log = CreditLog(self.args.output_dir, trainer._tokenizer, self.args.credit_log_max_mb, about)
-        self._judges: list[int] | None = None  # the success rewards that have been announced
-        self._barren = 0
-        self._solutions: Counter[str] = Counter()
+    def __init__(self, trl: TRLAdapter) -> None:
+        self.trl, self.args = trl, trl.args
+        about = {"model": get_config_model_id(trl.model.config) or None}
+        self.credit_log = CreditLog(self.args.output_dir, trl.tokenizer, self.args.credit_log_max_mb, about)
+        self._judges: set[int] = set()  # the success rewards that have been announced
+        self._summarized = self._doubted = False
+        self._generations_without_credit = 0
+        self._solutions = SolutionCounts()
         self._said: set[str] = set()
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if state.is_world_process_zero:
             self.credit_log.rewind(state.global_step)
 
-    @property
-    def metrics(self) -> dict[str, list[float]]:
-        return self.trainer._metrics["train" if self.trainer.model.training else "eval"]
-
-    def log(self, values: Mapping[str, float], prefix: str = "oppo") -> None:
+    def log(self, values: Mapping[str, float], prefix: str = "oppo/") -> None:
         for name, value in values.items():
-            self.metrics[f"{prefix}/{name}"].append(value)
+            self.trl.metrics[prefix + name].append(value)
 
-    @contextmanager
-    def apart(self, prefix: str) -> Iterator[None]:
-        """Keep what TRL logs meanwhile out of its usual metrics, so that `reward` is the reward without help."""
-        usual = self.metrics
-        diverted: dict[str, list[float]] = defaultdict(list)
-        self.trainer._metrics["train"] = diverted
-        try:
-            yield
-        finally:
-            self.trainer._metrics["train"] = usual
-        usual["num_tokens"] = diverted["num_tokens"]
-        self.log({"reward": diverted["reward"][-1]}, prefix)
+    @property
+    def owes_summary(self) -> bool:
+        return not self._summarized and self.trl.training and self.trl.accelerator.is_main_process
 
-    def brief(self, generation: Generation) -> None:
-        """Say what was understood before the first step, and again if another reward turns out to mean success."""
-        success = self.trainer._sampler.success
-        if not (self.trainer.model.training and self.trainer.accelerator.is_main_process):
-            return
-        if self._judges is None:
-            print(briefing(self.trainer, generation), flush=True)
-        elif set(success.used) - set(self._judges):
-            print(f"OPPO: success is now {success.describe()}", flush=True)
-        self._judges = [*{*(self._judges or ()), *success.used}]
+    def summarize(self, summary: str) -> None:
+        self._summarized = True
+        print(summary, flush=True)
 
     def warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._said and self.trainer.accelerator.is_main_process:
+        if topic not in self._said and self.trl.accelerator.is_main_process:
             self._said.add(topic)
             logger.warning(message)
 
-    def saw_batch(self, rollouts: Sequence[Rollout], group_size: int) -> None:
+    def saw_batch(self, rollouts: Sequence[Rollout], success: Success) -> None:
         """Called for each batch that is sampled, before dynamic sampling drops any of it."""
-        outcomes = outcomes_of(rollouts, group_size)
+        outcomes = outcomes_of(rollouts, self.trl.group_size)
         self.log({"uniform_groups": 1 - outcomes.in_mixed_group().float().mean().item()})
         self._success_rate = outcomes.successes.nanmean().item()
         self.log({"success_rate": self._success_rate})
+        if graded := [reward for rollout in rollouts for reward in rollout.step_rewards if reward is not None]:
+            self.log({"step_reward": fmean(graded), "steps": fmean(len(rollout.step_rewards) for rollout in rollouts)})
+        if self.trl.training:
+            self._announce(success)
+        if any(rollout.infinite for rollout in rollouts):
+            self.warn_once(
+                "infinite",
+                "A reward function gave an infinite reward. Its group has no mean, and gives no update. Return a "
+                "finite number, or None for a response that cannot be graded.",
+            )
         if all(rollout.cut_off for rollout in rollouts):
             masked = (
                 ", and mask_truncated_completions leaves nothing to train on" * self.args.mask_truncated_completions
@@ -89,19 +83,21 @@ class Monitor(TrainerCallback):
                 "after their answer, check the tokenizer's eos_token.",
             )
 
-    def saw_solutions(self, groups: int, found: int, fitting: int, accepted: int) -> None:
-        """Of a batch's groups with no success, `found` had a solution, some of which fitted and were graded right."""
-        self.log({"groups": accepted / groups}, "imitation")
-        if not found:
-            return
-        self.log({"too_long": 1 - fitting / found, "rejected": (fitting - accepted) / found}, "imitation")
-        self._solutions.update(found=found, long=found - fitting, rejected=fitting - accepted)
-        seen = self._solutions
-        if seen["found"] >= PATIENCE and 2 * (seen["long"] + seen["rejected"]) > seen["found"]:
+    def _announce(self, success: Success) -> None:
+        """Say so when the meaning of success is in doubt, and when it changes after the start-up summary."""
+        if doubt := success.doubt():
+            self.warn_once("success", doubt)
+        if self._summarized and (set(success.used) - self._judges or (self._doubted and not doubt)):
+            print(f"OPPO: success is now {success.describe()}", flush=True)
+        self._judges, self._doubted = self._judges | set(success.used), bool(doubt)
+
+    def saw_solutions(self, counts: SolutionCounts) -> None:
+        seen = self._solutions = SolutionCounts(*map(sum, zip(self._solutions, counts, strict=True)))
+        if seen.found >= LEAST_SOLUTIONS and 2 * (seen.too_long + seen.rejected) > seen.found:
             self.warn_once(
                 "solutions",
-                f"Of {seen['found']} solutions in {self.args.imitate_from!r}, {seen['long']} were longer than "
-                f"max_completion_length and {seen['rejected']} were not graded right, so those were not imitated. "
+                f"Of {seen.found} solutions in {self.args.imitate_from!r}, {seen.too_long} were longer than "
+                f"max_completion_length and {seen.rejected} were not graded right, so those were not imitated. "
                 "Raise the limit, or write the solutions in the format that the reward asks for.",
             )
 
@@ -115,12 +111,14 @@ class Monitor(TrainerCallback):
                 "logs each shortfall. Raise dynamic_sampling_rounds, or use problems that the model sometimes solves.",
             )
 
-    def saw_generation(self, ledger: Ledger, sampled: int) -> None:
+    def saw_generation(self, credit: CreditBuffer, sampler: RolloutSampler, spent_before: int) -> None:
         """Called for each generation that is trained on."""
-        self.log({"rollouts": sampled})
-        self.metrics["oppo/rollouts_total"] = [self.trainer._sampler.spent]
-        self._barren = 0 if any(ledger.live) else self._barren + 1
-        if self._barren < PATIENCE:
+        self.log({"rollouts": sampler.rollouts_spent - spent_before})
+        self.trl.metrics["oppo/rollouts_total"] = [sampler.rollouts_spent]
+        if sampler.tokens_spent is not None:
+            self.trl.metrics["oppo/tokens_total"] = [sampler.tokens_spent]
+        self._generations_without_credit = 0 if any(credit.has_credit) else self._generations_without_credit + 1
+        if self._generations_without_credit < PATIENCE:
             return
         if math.isnan(self._success_rate):
             advice = "Every reward is None: check the answer column and the reward function."
@@ -133,24 +131,24 @@ class Monitor(TrainerCallback):
         else:
             advice = "The responses are right. Try harder problems, a higher temperature or dynamic_sampling=True."
         self.warn_once(
-            "barren",
+            "no credit",
             f"No group has been mixed for {PATIENCE} generations, so the policy loss is zero and nothing is learnt: "
             f"credit comes from comparing responses to one prompt whose rewards differ. {advice}",
         )
 
-    def saw_credit(self, ledger: Ledger) -> None:
+    def saw_credit(self, credit: CreditBuffer, rule_name: str, warning: str | None) -> None:
         """Called on every rank, once a generation has all its credit."""
-        training, every = self.trainer.model.training, self.args.credit_log_steps
-        if training and every:
-            step = self.trainer.state.global_step
-            micro_steps = self.args.steps_per_generation * self.args.num_iterations
-            steps = max(1, micro_steps // self.args.gradient_accumulation_steps)  # that this generation serves
-            if (step + steps) // every > step // every:
-                groups = ledger.sample(self.args.credit_log_groups)
-                if self.trainer.accelerator.is_main_process:
-                    self.credit_log.write(step + 1, groups)
-        if self.trainer.credit_rule is not None:
-            self.log(self.trainer.credit_rule.metrics() | ledger.close(learn=training))
+        if warning:
+            self.warn_once("rule", warning)
+        step, every = self.trl.state.global_step, self.args.credit_log_steps
+        micro_steps = self.args.steps_per_generation * self.args.num_iterations
+        steps = max(1, micro_steps // self.args.gradient_accumulation_steps)  # that this generation serves
+        if self.trl.training and every and (step + steps) // every > step // every:
+            groups, rule = sample_groups(credit, self.args.credit_log_groups), credit.rule
+            source = "none" if rule is None or not rule.needs_oracle else "teacher" if rule.distills else "hint"
+            if self.trl.accelerator.is_main_process:
+                self.credit_log.about |= {"rule": rule_name, "source": source}
+                self.credit_log.write(step + 1, groups)
 
     def saw_rows(self, rows: Sequence[int | None]) -> None:
         """Called for each micro-batch that gets token credit."""
@@ -160,16 +158,16 @@ class Monitor(TrainerCallback):
                 "The batch holds responses that were rewritten or brought in after sampling. The oracle has not scored "
                 "them, so they keep their one advantage, as in GRPO.",
             )
-        if self.trainer._passes.savings.own_loss:
+        if self.trl.has_own_loss:
             self.warn_once(
                 "own loss",
-                "This subclass has a _compute_loss of its own. Its inputs['advantages'] has the shape (B, T), a value "
-                "for each token, so it must not be unsqueezed.",
+                "This subclass has a loss of its own. In its _compute_loss, inputs['advantages'] has the shape (B, T), "
+                "a value for each token, so it must not be unsqueezed.",
             )
 
     def step_is_logged(self) -> bool:
         """Whether the optimiser step under way ends in a line of the log."""
-        state = self.trainer.state
+        state = self.trl.state
         step = state.global_step + 1
         if step >= state.max_steps or (step == 1 and self.args.logging_first_step):
             return True
@@ -179,8 +177,8 @@ class Monitor(TrainerCallback):
 
     def saw_loss(self, complete: bool) -> None:
         """Withdraw what TRL's loss has just logged about every token, if it was computed without some of them."""
-        if complete and self.metrics.get("entropy", [0])[-1:] != [0]:  # 0: every token was masked
+        if complete and self.trl.metrics.get("entropy", [0])[-1:] != [0]:  # 0: every token was masked
             return
-        for name, values in self.metrics.items():
+        for name, values in self.trl.metrics.items():
             if values and (name == "entropy" or name.startswith("sampling/")):
                 values[-1] = math.nan

@@ -114,8 +114,16 @@ def group_records(tokenizer: Any, step: int, number: int, group: ScoredGroup) ->
             "values": [rounded(x) for x in response.values],
             "advantages": [rounded(x) for x in response.advantages],
         }
+        | ({} if group.question is None else {"question": group.question})
+        | _steps(response)
         for response in group.responses
     ]
+
+
+def _steps(response: ScoredResponse) -> Record:
+    if response.steps is None or response.step_rewards is None:
+        return {}
+    return {"steps": response.steps, "step_rewards": [rounded(reward) for reward in response.step_rewards]}
 
 
 def rounded(number: float | None, digits: int = 5) -> float | None:
@@ -153,9 +161,11 @@ _FIELD_TYPES: dict[str, set[type]] = {
 }
 # The first records that were written lack these.
 _OPTIONAL_TYPES: dict[str, set[type]] = {
-    **dict.fromkeys(("model", "rule", "hint"), {str, type(None)}),
+    **dict.fromkeys(("model", "rule", "hint", "source", "question"), {str, type(None)}),
     "rewards": {dict},
     "prefix": {int},
+    "steps": {list},
+    "step_rewards": {list},
 }
 _ENTRY_TYPES: dict[str, set[type]] = {
     "tokens": {str},
@@ -193,4 +203,8 @@ def _parse_record(line: str, where: str) -> Record:
             raise damaged(f"`{name}` is missing or of the wrong type")
         if len(record[name]) != len(record["tokens"]) + (name == "values"):
             raise damaged(f"`{name}` has {len(record[name])} entries for {len(record['tokens'])} tokens")
+    steps, rewards = record.get("steps", [-1] * len(record["tokens"])), record.get("step_rewards", [])
+    known = all(type(step) is int and -1 <= step < len(rewards) for step in steps)
+    if not known or len(steps) != len(record["tokens"]) or not set(map(type, rewards)) <= _NUMBER:
+        raise damaged("`steps` must give each token -1 or a place in `step_rewards`, which holds numbers")
     return record

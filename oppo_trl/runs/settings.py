@@ -15,6 +15,7 @@ _INCIDENTAL = (
     *("local_rank", "ddp_", "dataloader_", "torch_empty_cache_steps", "accelerator_config", "deepspeed", "fsdp"),
     *("gradient_checkpointing", "activation_checkpointing", "vllm_server_", "vllm_group_port", "vllm_gpu_memory_"),
     *("vllm_enable_sleep_mode", "vllm_tensor_parallel_size", "trust_remote_code", "resume_from_checkpoint"),
+    "teacher_server_url",
 )
 # What an unset metric_for_best_model stood for in version 0.1, and what it stands for now. That is no change.
 _BEST_BY_LOSS = {"metric_for_best_model": "loss", "greater_is_better": False}

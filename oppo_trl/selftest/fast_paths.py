@@ -94,13 +94,13 @@ def check_fast_paths(
 def _why_off(trainer: TrialTrainer, name: str, paths: Paths) -> str | None:
     savings, rule = trainer.savings, trainer.credit_rule
     if name == "skipping":
-        return savings.no_skipping
+        return savings.why_not_skipped
     if rule is None:
         return NO_ORACLE
     if name == "packing":
-        return None if any(trainer.packs) else savings.no_packing
+        return None if any(trainer.packs) else savings.why_not_packed
     if name == "placement":
-        return savings.no_moving or ("vLLM samples with top-k or top-p" if trainer._samples_with_candidates() else None)
+        return savings.why_not_rebalanced
     trainer.use(paths)
     last = trainer._generations[True]
     whole_groups = paths.placement and trainer._passes.policy.pads_little
@@ -111,4 +111,4 @@ def _why_off(trainer: TrialTrainer, name: str, paths: Paths) -> str | None:
         "vLLM samples with top-k or top-p": last.holds("sampling_mask"),
         "a group's rows lie in several micro-steps": not (whole_groups or last.holds("old_per_token_logps")),
     }
-    return savings.no_reuse or next((reason for reason, holds in reasons.items() if holds), None)
+    return savings.why_not_reused or next((reason for reason, holds in reasons.items() if holds), None)

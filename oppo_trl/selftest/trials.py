@@ -11,6 +11,7 @@ from transformers import PrinterCallback, TrainerCallback
 
 from ..credit.rule import CreditRule, Outcomes, TokenCredit
 from ..passes.savings import Savings
+from ..rollouts.credit_sample import sample_groups
 from ..rollouts.rows import plain_row
 from ..trainer import OPPOTrainer
 from .gradients import GradientTap
@@ -95,9 +96,9 @@ class TrialTrainer(OPPOTrainer):
     def take_over(self) -> None:
         args, passes = self.args, self._passes
         if self.credit_rule is not None:
-            passes.prove()
+            passes.probe_fast_paths()
             self.credit_rule = SmoothCredit(self.credit_rule.reads_policy)
-        self.oracle = passes.consultant.oracle if self.credit_rule else None
+        self.oracle = passes.oracle if self.credit_rule else None
         self.savings = passes.savings
         self.scorers = [passes.scorer, self.oracle.scorer] if self.oracle else []
         self.packs = [scorer.pack for scorer in self.scorers]
@@ -113,7 +114,7 @@ class TrialTrainer(OPPOTrainer):
             self.deepspeed.optimizer.clip_grad = 0.0
         _remove_dropout(self.model)
         # What the monitor has to say is about the made-up rollouts.
-        self._monitor.__dict__.update(brief=lambda *args: None, warn_once=lambda *args: None)
+        self._monitor.__dict__.update(summarize=lambda *args: None, warn_once=lambda *args: None)
 
     def prompts_of(self, rows: list[Row]) -> list[Any]:
         return [(row if self.processing_class.chat_template else plain_row(row))["prompt"] for row in rows]
@@ -126,7 +127,8 @@ class TrialTrainer(OPPOTrainer):
             self.generation_config.max_new_tokens = SAMPLED_TOKENS
         self.model.train()
         prompt_ids, images, fields = self._tokenize_prompts(self.prompts_of(rows))
-        ids, log_probs, candidates = super()._generate_single_turn(prompt_ids, images, fields, GROUP)
+        with self._trl.resharding_before_sync():
+            ids, log_probs, candidates = super()._generate_single_turn(prompt_ids, images, fields, GROUP)
         blank = [None] * len(ids)
         return [
             Response(*parts) for parts in zip(prompt_ids, ids, log_probs or blank, candidates or blank, strict=True)
@@ -141,7 +143,7 @@ class TrialTrainer(OPPOTrainer):
                 width = max(map(len, response.candidates))
                 support = ids.new_tensor([[each + [-1] * (width - len(each)) for each in response.candidates]])
             with torch.no_grad():
-                scores = self._passes.policy.trl_pass(
+                scores = self._passes.policy.padded_pass(
                     self.model, ids, torch.ones_like(ids), len(response.ids), sampling_mask=support
                 )
             found.append(scores[0][0].float().cpu())
@@ -149,7 +151,11 @@ class TrialTrainer(OPPOTrainer):
 
     def use(self, paths: Paths) -> None:
         """Turn off what `paths` leaves out, as its flag would."""
-        wanted = {"no_skipping": paths.skipping, "no_moving": paths.placement, "no_reuse": paths.reuse}
+        wanted = {
+            "why_not_skipped": paths.skipping,
+            "why_not_rebalanced": paths.placement,
+            "why_not_reused": paths.reuse,
+        }
         off: dict[str, Any] = {name: "off for this trial" for name, on in wanted.items() if not on}
         self._passes.savings = replace(self.savings, **off)
         for scorer, packs in zip(self.scorers, self.packs, strict=True):
@@ -169,7 +175,7 @@ class TrialTrainer(OPPOTrainer):
             torch.manual_seed(0)  # for TRL's shuffle
             self.tap.reset(learning_rate)
             yield
-            groups = self._generations[True].ledger.sample(len(rows) * self.accelerator.num_processes)
+            groups = sample_groups(self._generations[True].credit, len(rows) * self.accelerator.num_processes)
             evidence = [value for group in groups for response in group.responses for value in response.evidence]
             if (step := Step(torch.tensor(evidence), self.tap.of_all_ranks())).has_gradient:
                 break

@@ -138,3 +138,21 @@ def test_concentration_is_the_share_on_the_top_tenth():
 def test_imports_without_trl():
     code = "import sys; from oppo_trl import token_credit; sys.exit(len({'trl', 'transformers'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@given(st.lists(st.integers(0, 3), min_size=1, max_size=12), st.sampled_from([torch.tensor, lambda x: [*map(str, x)]]))
+def test_group_ids_take_rows_in_any_order_and_groups_of_any_size(groups, form):
+    generator = torch.Generator().manual_seed(len(groups))
+    evidence, rewards = torch.randn(len(groups), 5, generator=generator), torch.rand(len(groups), generator=generator)
+    found = token_credit(evidence, torch.ones_like(evidence), rewards, group_ids=form(groups))
+    for group in set(groups):
+        rows = [i for i, each in enumerate(groups) if each == group]
+        advantages, values = group_credit(evidence[rows].tolist(), rewards[rows].tolist())
+        torch.testing.assert_close(found.advantages[rows], torch.tensor(advantages), atol=1e-4, rtol=0)
+        torch.testing.assert_close(found.values[rows], torch.tensor(list(values.values())), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("groups", [{}, {"group_size": 2, "group_ids": [0, 0]}, {"group_ids": [0]}], ids=str)
+def test_groups_are_given_in_exactly_one_way(groups):
+    with pytest.raises(ValueError, match="group_ids"):
+        token_credit(torch.ones(2, 3), torch.ones(2, 3), torch.tensor([0.0, 1.0]), **groups)

@@ -42,7 +42,8 @@ def test_every_name_imports_and_takes_the_same_calls():
             continue
         now = write.parameters(found)
         in_order = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now[: len(in_order)] == in_order, path
+        # A parameter that had no default may gain one.
+        assert [[*p[:2], was[2] and p[2]] for p, was in zip(now, in_order, strict=False)] == in_order, path
         assert all(p in now for p in released if p[1] == "KEYWORD_ONLY"), path
         if not {p[1] for p in released if p[1].startswith("VAR")} <= {p[1] for p in now}:
             # The release passed them on to TRL, so they may be spelt out as TRL's own.

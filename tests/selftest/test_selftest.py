@@ -12,7 +12,7 @@ from peft import LoraConfig
 from oppo_trl import OPPOConfig
 from oppo_trl.cli import main
 from oppo_trl.passes import attention, packing, policy, scoring
-from oppo_trl.rollouts import generation, ledger
+from oppo_trl.rollouts import credit_buffer, generation
 from oppo_trl.selftest.gradients import GradientTap
 from oppo_trl.selftest.run import selftest
 from oppo_trl.selftest.trials import TrialTrainer
@@ -122,7 +122,7 @@ def placement_changes_the_normaliser(patch):
 
 def reused_scores_are_one_token_late(patch):
     change = lambda enter, self, rows, scores, real: enter(self, rows, scores.roll(1, 1), real)  # noqa: E731
-    wrap(patch, ledger.Ledger, "enter_policy_scores", change)
+    wrap(patch, credit_buffer.CreditBuffer, "reuse_policy_scores", change)
 
 
 def the_oracles_dtype_loses_the_embeddings_scale(patch):

@@ -6,7 +6,6 @@ import pytest
 from trl import GRPOConfig, GRPOTrainer
 
 from oppo_trl import trl_compat
-from oppo_trl.runs import checkpoints, hub
 from tests.scripted import MIXED, SETTINGS, Script, scripted_reward
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -16,10 +15,10 @@ SOURCE = "".join(inspect.getsource(cls) for cls in GRPOTrainer.__mro__[:-1])
 @pytest.mark.parametrize(("name", "parameters"), trl_compat.METHODS.items())
 def test_wrapped_methods(name, parameters):
     found = tuple(inspect.signature(getattr(GRPOTrainer, name)).parameters)[1 : len(parameters) + 1]
-    assert found == parameters, f"GRPOTrainer.{name} has changed: update trainer.py and trl_compat.py"
+    assert found == parameters, f"GRPOTrainer.{name} has changed: update trl_compat"
 
 
-@pytest.mark.parametrize("name", [*trl_compat.ATTRIBUTES, *checkpoints.PRIVATE_NAMES, *hub.PRIVATE_NAMES])
+@pytest.mark.parametrize("name", trl_compat.ATTRIBUTES)
 def test_private_names(name):
     assert hasattr(GRPOTrainer, name) or f"self.{name} =" in SOURCE, f"GRPOTrainer no longer has {name}"
 

@@ -82,7 +82,7 @@ def test_dropout_stays_out_of_the_blame(tmp_path, teacher):
         torch.manual_seed(0)
         trainer = trusting_trainer(tmp_path / str(dropout), teacher, trainer_kwargs={"peft_config": lora})
         trainer.train()
-        credits.append(trainer._generations[True].ledger.advantages(range(16), 16))
+        credits.append(trainer._generations[True].credit.advantages(range(16), 16))
     assert credits[0][4:8].any()
     torch.testing.assert_close(*credits, atol=1e-4, rtol=0)
 
@@ -115,6 +115,6 @@ def test_dynamic_sampling_keeps_all_wrong_groups_while_the_oracle_is_trusted(tmp
     doubting = build(tmp_path / "doubting", script, credit="value", **settings)
     for trainer, first_group in ((trusting, WRONG), (doubting, MIXED)):
         trainer.train()
-        ledger = trainer._generations[True].ledger
-        assert [rollout.reward for rollout in ledger.rollouts[:4]] == first_group
-        assert ledger.advantages(range(4), 16).any()
+        credit = trainer._generations[True].credit
+        assert [rollout.reward for rollout in credit.rollouts[:4]] == first_group
+        assert credit.advantages(range(4), 16).any()

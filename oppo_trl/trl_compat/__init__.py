@@ -1,0 +1,39 @@
+"""Everything that we use of TRL beyond its public interface, and all that differs between its versions.
+
+`names.py` lists the private names, `adapter.py` turns them into typed calls, and `patches.py` and `head.py` hold
+whatever we change in TRL or transformers for the length of a call.
+"""
+
+from trl.data_utils import prepare_multimodal_messages
+from trl.models.utils import prepare_deepspeed, prepare_fsdp
+from trl.trainer.utils import (
+    create_model_from_path,
+    get_config_model_id,
+    model_accepts_images,
+    pad,
+    split_pixel_values_by_grid,
+)
+
+from .names import ATTRIBUTES, IMAGE_KEYS, METHODS, OTHER_KEYS, PER_TOKEN_KEYS, TOKEN_TYPE_KEYS
+from .patches import overriding
+from .versions import add_fused_lm_head, get_chat_template_end_of_turn_token_id
+
+__all__ = [
+    "ATTRIBUTES",
+    "IMAGE_KEYS",
+    "METHODS",
+    "OTHER_KEYS",
+    "PER_TOKEN_KEYS",
+    "TOKEN_TYPE_KEYS",
+    "add_fused_lm_head",
+    "create_model_from_path",
+    "get_chat_template_end_of_turn_token_id",
+    "get_config_model_id",
+    "model_accepts_images",
+    "overriding",
+    "pad",
+    "prepare_deepspeed",
+    "prepare_fsdp",
+    "prepare_multimodal_messages",
+    "split_pixel_values_by_grid",
+]

@@ -1,0 +1,125 @@
+"""Shared prefixes, in scoring and in sampling, against each sequence by itself and against transformers' own loop."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from peft import LoraConfig, PromptTuningConfig, get_peft_model
+
+from oppo_trl.passes.generate import generate
+from oppo_trl.passes.packing import Pair
+from oppo_trl.passes.scoring import Scorer
+from oppo_trl.trl_compat import add_fused_lm_head, pad
+from tests import reference
+from tests.families import ATTENTION_ONLY, LONGROPE, RECURRENT, family_model
+from tests.scripted import count_tokens
+
+TEXTS = st.lists(st.integers(0, 2), min_size=1, max_size=7)  # with three tokens, many sequences begin alike
+MODEL = family_model("gemma3_text", sliding_window=3).eval()
+add_fused_lm_head(MODEL)
+PASSES = count_tokens(MODEL)
+
+
+@given(st.lists(st.tuples(TEXTS, TEXTS), min_size=1, max_size=8))
+def test_a_packed_pass_reads_each_prefix_once_and_gives_the_plain_scores_and_gradient(texts):
+    PASSES.clear()
+    pairs = [Pair(torch.tensor(prompt), torch.tensor(response)) for prompt, response in texts]
+    packed = torch.cat([each.log_probs for each in Scorer(MODEL.config, MODEL.device, pack=True).run(MODEL, pairs)])
+    prompts = {(*prompt[:end], "prompt") for prompt, _ in texts for end in range(1, len(prompt))}
+    responses = {(*prompt, "|", *response[: end + 1]) for prompt, response in texts for end in range(len(response))}
+    assert [tokens for _, tokens in PASSES] == [len(prompts) + len(responses)]
+    plain = torch.cat([reference.log_probs(MODEL, *each) for each in texts])
+    torch.testing.assert_close(packed, plain, atol=1e-4, rtol=0)
+    weights, parameter = torch.linspace(-1, 2, len(plain)), MODEL.model.layers[0].self_attn.k_proj.weight
+    torch.testing.assert_close(
+        *(torch.autograd.grad(x @ weights, parameter) for x in (packed, plain)), atol=1e-3, rtol=1e-3
+    )
+
+
+OPENING = list(range(30, 50))
+PROMPTS = [OPENING + tail for tail in ([1, 2, 3], [4], [], list(range(60, 85))) for _ in range(3)]
+OPTIONS = {
+    "do_sample": True,
+    "max_new_tokens": 12,
+    "top_k": 2,
+    "eos_token_id": list(range(0, 258, 9)),
+    "pad_token_id": 256,
+}
+
+
+def both(model, prompts=PROMPTS, **options):
+    """Ours and transformers', each with the next random number, and the tokens that each read."""
+    rows = [torch.tensor(prompt) for prompt in prompts]
+    inputs = {
+        "input_ids": pad(rows, 256, "left", 8),
+        "attention_mask": pad([*map(torch.ones_like, rows)], 0, "left", 8),
+    }
+    passes, results, tokens = count_tokens(model), [], []
+    for sample in (lambda **kwargs: generate(model, **kwargs), model.generate):
+        torch.manual_seed(1)
+        passes.clear()
+        results.append((sample(**inputs, **OPTIONS | options).tolist(), torch.rand(1).item()))
+        tokens.append(sum(count for _, count in passes))
+    assert results[0] == results[1]
+    return tokens[0] / tokens[1]
+
+
+@pytest.mark.parametrize("family", [*ATTENTION_ONLY, *RECURRENT])
+def test_sampling_gives_transformers_tokens_in_each_family(family):
+    assert both(family_model(family).eval()) < 0.5
+
+
+def test_sampling_reads_the_opening_once_and_each_prompt_once():
+    model, rows = family_model("llama").eval(), [torch.tensor(prompt) for prompt in PROMPTS]
+    passes = count_tokens(model)
+    generate(model, pad(rows, 256, "left"), attention_mask=pad([*map(torch.ones_like, rows)], 0, "left"), **OPTIONS)
+    assert [tokens for _, tokens in passes[:2]] == [len(OPENING), 4 * 25]  # four prompts, as wide as the longest
+    assert passes[2][1] <= 4 * OPTIONS["top_k"]
+
+
+@pytest.mark.parametrize(
+    ("options", "shares"),
+    [
+        ({"top_k": 0, "temperature": 0.6, "top_p": 0.8, "min_p": 0.02, "repetition_penalty": 1.5}, True),
+        ({"min_new_tokens": 5, "no_repeat_ngram_size": 2, "bad_words_ids": [[5]], "sequence_bias": [[[7], 3.0]]}, True),
+        ({"do_sample": False, "top_k": None}, True),
+        ({"num_return_sequences": 2}, True),
+        ({"eos_token_id": None}, True),
+        ({"num_beams": 2}, False),
+        ({"use_cache": False}, False),
+        ({"cache_implementation": "static"}, False),
+    ],
+    ids=str,
+)
+def test_each_option_is_honoured_or_left_to_transformers(options, shares):
+    assert (both(family_model("llama").eval(), **options) < 0.5) == shares
+
+
+@pytest.mark.parametrize("prompts", [[[1], [1]], [[1, 2], [3, 4, 5]], [[1, 2, 3], [1, 2, 3, 4]], [OPENING]], ids=str)
+def test_prompts_with_little_or_everything_in_common(prompts):
+    assert both(family_model("mistral").eval(), prompts) < 1
+
+
+def test_adapters_dropout_and_positions_that_depend_on_the_pass():
+    def lora(**settings):
+        settings |= {"target_modules": "all-linear", "init_lora_weights": False, "task_type": "CAUSAL_LM"}
+        return get_peft_model(family_model("llama"), LoraConfig(**settings))
+
+    assert both(lora(lora_dropout=0.3).eval()) < 0.3
+    tuned = get_peft_model(family_model("llama"), PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=2))
+    for model in (
+        lora(lora_dropout=0.3).train(),
+        lora(alora_invocation_tokens=[40]),
+        tuned,
+        family_model("phi3", **LONGROPE),
+    ):
+        assert both(model) == 1
+
+
+def test_sampling_measures_the_entropy_of_each_token():
+    model, entropies = family_model("llama").eval(), []
+    ids = generate(
+        model, torch.tensor([OPENING] * 2), entropies=entropies, **OPTIONS | {"temperature": 0.5, "min_new_tokens": 12}
+    )
+    logits = model(ids[:, :-1]).logits[:, len(OPENING) - 1 :] / 0.5
+    torch.testing.assert_close(entropies, [torch.distributions.Categorical(logits=logits).entropy()], atol=1e-4, rtol=0)

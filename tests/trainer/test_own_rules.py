@@ -1,0 +1,219 @@
+"""A credit rule of the user's own: how it is named, what it reads, and where its name goes."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from transformers import AttentionInterface, AttentionMaskInterface
+
+from oppo_trl import OPPOConfig, token_credit
+from oppo_trl.credit import CreditRule, ValueCredit
+from oppo_trl.errors import InputError
+from oppo_trl.runs.records import read_records
+from tests import reference
+from tests.scripted import (
+    MIXED,
+    ONE_RIGHT,
+    PLAIN,
+    RIGHT,
+    TOKENIZER,
+    WRONG,
+    Script,
+    assert_same_update,
+    build,
+    count_tokens,
+    gradient_of,
+    grpo_advantages,
+    hand_gradient,
+    update,
+)
+from tests.tiny import save_tiny, tiny_model
+
+SCRIPT = Script(MIXED, WRONG, ONE_RIGHT, RIGHT)
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+class HalfEvidence(CreditRule):
+    def __call__(self, evidence, mask, outcomes):
+        return token_credit(evidence / 2, mask, outcomes.rewards, outcomes.group_size, successes=outcomes.successes)
+
+
+class EvenTokens(CreditRule):
+    """GRPO's advantage for tokens with an even id, times the row's answer, plus a tenth of the turn's number."""
+
+    needs_oracle = False
+
+    def __call__(self, evidence, mask, outcomes):
+        assert not evidence.any() and outcomes.columns[0]["answer"] == outcomes.columns["answer"][0]
+        weights = torch.tensor([float(answer) for answer in outcomes.columns["answer"]])
+        return (outcomes.advantages * weights)[:, None] * (outcomes.completion_ids % 2 == 0) + outcomes.steps / 10
+
+
+class Counting(HalfEvidence):
+    def __init__(self, config):
+        self.seed, self.calls, self.generations = config.seed, 0, 0
+
+    def __call__(self, evidence, mask, outcomes):
+        self.calls += len(mask) // outcomes.group_size
+        return super().__call__(evidence, mask, outcomes)
+
+    def observe(self, evidence, mask, outcomes):
+        self.generations += 1
+
+    def state_dict(self):
+        return {"generations": self.generations}
+
+
+def even_tokens_by_hand(script):
+    def advantages(problem, i):
+        response, mask = script.responses[problem][i], script.mask(script.responses[problem][i])
+        turns = [sum(mask[s] and (s == 0 or not mask[s - 1]) for s in range(t + 1)) - 1 for t in range(len(mask))]
+        scale = grpo_advantages(script.rewards[problem])[i] * float(script.answers[problem])
+        live = len(set(script.rewards[problem])) > 1
+        return [live * (scale * (token % 2 == 0) + turn / 10) for token, turn in zip(response, turns, strict=True)]
+
+    return gradient_of(script, tiny_model(), advantages)
+
+
+@pytest.mark.parametrize("settings", [{}, PLAIN, {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 8}])
+def test_a_rule_with_no_oracle_reads_tokens_turns_and_columns(tmp_path, settings):
+    script = Script(MIXED, WRONG, ONE_RIGHT, RIGHT, tool_output=True)
+    trainer = build(tmp_path, script, trainer_kwargs={"credit_rule": EvenTokens()}, logging_strategy="no", **settings)
+    trainer.args.max_steps, passes = 1, count_tokens(trainer.model)
+    trainer._monitor.step_is_logged = lambda: False
+    assert_same_update(update(trainer), even_tokens_by_hand(script))
+    assert all(trains for trains, _ in passes)
+
+
+@pytest.mark.parametrize("way", ["file", "module", "object", "attribute"])
+def test_each_way_to_give_a_rule_trains_alike_and_names_it_everywhere(tmp_path, way, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "my_rules.py").write_text(f"from {__name__} import EvenTokens\n")
+    monkeypatch.delitem(sys.modules, "my_rules", raising=False)
+    credit = {"file": f"{tmp_path}/my_rules.py:EvenTokens", "module": f"{__name__}:EvenTokens"}.get(way, "oppo")
+    kwargs = {"credit_rule": EvenTokens()} if way == "object" else {}
+    trainer = build(tmp_path / "run", SCRIPT, None, kwargs, credit=credit, credit_log_steps=1, save_strategy="steps")
+    if way == "attribute":
+        trainer.credit_rule = EvenTokens()
+    assert_same_update(update(trainer), even_tokens_by_hand(SCRIPT))
+    trainer.save_model()
+
+    name = {"file": "my_rules.py:EvenTokens", "module": credit}.get(way, "EvenTokens")
+    assert f"credit={name!r}" in capsys.readouterr().out
+    (record, *_) = read_records(tmp_path / "run/credit_records/step-00000001.jsonl")
+    assert (record["rule"], record["source"], set(record["values"])) == (name, "none", {None})
+    assert json.loads((tmp_path / "run/checkpoint-1/oppo_state.json").read_text())["settings"]["credit_rule"] == name
+    card = (tmp_path / "run/README.md").read_text()
+    assert f"the credit rule `{name}`" in card and str(tmp_path) not in card
+
+
+def test_rows_with_no_hint_get_grpos_update_under_any_rule(tmp_path):
+    kwargs = {"credit_rule": HalfEvidence(), "hint_func": lambda completions, **_: [None] * len(completions)}
+    expected = update(build(tmp_path, SCRIPT, credit="outcome"))
+    assert_same_update(update(build(tmp_path, SCRIPT, trainer_kwargs=kwargs)), expected)
+
+
+def test_a_rule_is_called_once_for_each_group_whatever_is_logged(tmp_path):
+    trainer = build(tmp_path, SCRIPT, credit=f"{__name__}:Counting", credit_log_steps=1, max_steps=2, seed=7)
+    trainer.train()
+    assert vars(trainer.credit_rule) == {"seed": 7, "calls": 4, "generations": 2}
+
+
+def test_resuming_under_another_rule_or_hint_func_is_reported(tmp_path, caplog):
+    def shout(answer, **kwargs):
+        return [f"{each}!" for each in answer]
+
+    settings = {"max_steps": 2, "save_strategy": "steps", "save_steps": 1, "learning_rate": 0.01}
+    first = build(tmp_path, SCRIPT, trainer_kwargs={"hint_func": shout}, **settings)
+    first.credit_rule = Counting(first.args)
+    first.train()
+    again = build(tmp_path, SCRIPT, trainer_kwargs={"hint_func": lambda answer, **_: answer}, **settings)
+    again.credit_rule = ValueCredit(again.args)  # which could not read the other's state
+    again.train(tmp_path / "checkpoint-1")
+    assert 'credit_rule was "Counting", is "value"' in caplog.text
+    assert 'hint_func was "shout", is "a lambda' in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("credit", "words"),
+    [
+        ("mine", "Choose one of"),
+        (HalfEvidence(), "credit_rule="),
+        ("absent.py:Mine", "does not exist"),
+        (f"{__name__}:Mine", "no such class"),
+        (f"{__name__}:Script", "is no credit rule"),
+        ("oppo_trl.credit:CreditRule", "write its __call__"),
+    ],
+)
+def test_a_bad_rule_is_refused_before_the_model_loads(tmp_path, credit, words):
+    with pytest.raises(InputError, match=words):
+        build(tmp_path, SCRIPT, "no/such-model", credit=credit)
+
+
+@pytest.mark.parametrize(
+    ("result", "words"),
+    [
+        (lambda e: e[:, 0], "returned the shape"),
+        (lambda e: None, "returned None"),
+        (lambda e: e / 0, "NaN or infinity"),
+    ],
+)
+def test_a_bad_result_names_the_rule(tmp_path, result, words):
+    rule = type("Broken", (CreditRule,), {"__call__": lambda self, evidence, mask, outcomes: result(evidence)})
+    with pytest.raises(InputError, match=f"Broken.*{words}"):
+        build(tmp_path, SCRIPT, trainer_kwargs={"credit_rule": rule()}).train()
+
+
+def test_asking_a_resting_rule_changes_nothing():
+    rule = ValueCredit(OPPOConfig("unused", credit="value"))
+    rule.rest = 2
+    assert [rule.wants_oracle() for _ in range(3)] == [False] * 3 and rule.rest == 2
+
+
+def test_the_value_rule_says_at_once_that_hints_on_failures_earn_no_trust(tmp_path, caplog):
+    hints = {"hint_func": lambda score, **_: [None if each else "The test failed." for each in score]}
+    build(tmp_path, SCRIPT, trainer_kwargs=hints, credit="value").train()
+    assert "Only wrong responses have a hint" in caplog.text
+
+
+def test_nothing_stays_patched_after_a_run(tmp_path):
+    def patched(trainer):
+        objects = [AttentionInterface, trainer, trainer.model]
+        callables = [{name: value for name, value in vars(each).items() if callable(value)} for each in objects]
+        return (
+            callables[0],
+            *map(set, callables[1:]),
+            dict(AttentionMaskInterface()),
+            len(trainer.model.model._forward_hooks),
+        )
+
+    look_up = AttentionInterface.get_interface
+    trainer = build(tmp_path, SCRIPT)
+    before = patched(trainer)
+    assert_same_update(update(trainer), hand_gradient(SCRIPT, tiny_model()))
+    assert trainer._passes.scorer.pack and trainer.args.gradient_checkpointing
+    after = patched(trainer)
+    assert after[0] == before[0] and after[2:] == before[2:] and AttentionInterface.get_interface is look_up
+    assert not {name for name in after[1] - before[1] if hasattr(type(trainer), name)}
+
+
+def test_the_docs_loop_goes_from_a_model_and_ids_to_the_papers_advantages(tmp_path):
+    (code,) = [
+        each for each in re.findall(r"```python\n(.*?)```", (DOCS / "rules.md").read_text(), re.S) if "Oracle(" in each
+    ]
+    found = {}
+    exec(code.replace("HuggingFaceTB/SmolLM2-135M-Instruct", save_tiny(tmp_path)), found)
+    model, rows = tiny_model().eval(), range(len(found["responses"]))
+    evidence = [
+        reference.evidence(model, TOKENIZER, found["prompts"][i], f"The answer is {found['answers'][i]}.", ids).tolist()
+        for i, ids in enumerate(found["responses"])
+    ]
+    for group in set(found["group_ids"]):
+        own = [i for i in rows if found["group_ids"][i] == group]
+        expected, _ = reference.group_credit([evidence[i] for i in own], [found["rewards"][i].item() for i in own])
+        for i, advantages in zip(own, expected, strict=True):
+            assert found["credit"].advantages[i, : len(advantages)].tolist() == pytest.approx(advantages, abs=1e-3)
+    assert found["model"].lm_head.weight.ne(model.lm_head.weight).any()
