@@ -9,10 +9,21 @@ if TYPE_CHECKING:
     from .config import OPPOConfig
     from .credit import TokenCredit, token_credit
     from .data import load_problems
-    from .rewards import answer_reward
+    from .rewards import answer_reward, code_feedback, code_reward
+    from .sweep import run_sweep
     from .trainer import OPPOTrainer
 
-__all__ = ["OPPOConfig", "OPPOTrainer", "TokenCredit", "answer_reward", "load_problems", "token_credit"]
+__all__ = [
+    "OPPOConfig",
+    "OPPOTrainer",
+    "TokenCredit",
+    "answer_reward",
+    "code_feedback",
+    "code_reward",
+    "load_problems",
+    "run_sweep",
+    "token_credit",
+]
 
 # Names load on first use, so that `--help` is instant and `token_credit` needs no TRL.
 _MODULES = {
@@ -20,7 +31,10 @@ _MODULES = {
     "OPPOTrainer": "trainer",
     "TokenCredit": "credit",
     "answer_reward": "rewards",
+    "code_feedback": "rewards",
+    "code_reward": "rewards",
     "load_problems": "data",
+    "run_sweep": "sweep",
     "token_credit": "credit",
 }
 

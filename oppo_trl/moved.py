@@ -9,6 +9,7 @@ from typing import Any
 
 _CHECK = ("bootstrap", "diagnostics", "monte_carlo", "rollouts", "settings", "tables", "trust", "verdict")
 MOVED = {
+    "commands.train_recipe": "shared.recipes",
     "critic": "credit.value",
     "metrics": "credit.metrics",
     "rules": "credit",
@@ -19,6 +20,7 @@ MOVED = {
     **{f"report.{name}": f"check.{name}" for name in _CHECK},
     "evaluation.models": "shared.models",
     "evaluation.reward_names": "shared.reward_names",
+    "evaluation.sandbox": "rewards.code.sandbox",
     "evaluation.sampling": "shared.sampling",
     "evaluation.signatures": "shared.calls",
     "rollouts.success": "shared.success",

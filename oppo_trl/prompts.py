@@ -1,6 +1,6 @@
 """Prompts as text and as token ids, built the same way for training, the oracle and evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 Message = dict[str, Any]
@@ -25,9 +25,13 @@ def plain_text(prompt: Prompt) -> str:
     return prompt if isinstance(prompt, str) else "\n\n".join(message_text(message) for message in prompt)
 
 
+def has_chat_template(tokenizer: Any, template_kwargs: Mapping[str, Any] | None = None) -> bool:
+    return bool((template_kwargs or {}).get("chat_template") or tokenizer.chat_template)
+
+
 def encode_prompt(tokenizer: Any, prompt: Prompt, **template_kwargs: Any) -> list[int]:
     """The ids that a response follows. `template_kwargs` (tools, thinking mode) go to the chat template."""
-    if isinstance(prompt, str) or not (template_kwargs.get("chat_template") or tokenizer.chat_template):
+    if isinstance(prompt, str) or not has_chat_template(tokenizer, template_kwargs):
         return tokenizer(plain_text(prompt))["input_ids"]
     # The template writes its own BOS, and tokenising through it adds no second one.
     return tokenizer.apply_chat_template(

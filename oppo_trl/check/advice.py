@@ -10,7 +10,7 @@ from .diagnostics import Diagnostics
 from .doubt import BesideDoubt
 from .settings import CheckSettings
 from .trust import ValueTrust
-from .verdict import INFORMATIVE, LATE, MIN_MIXED_PROBLEMS, MISLEADING, Verdict
+from .verdict import INFORMATIVE, LATE, MIN_MIXED_PROBLEMS, MISLEADING, ONE_SIDED, Verdict
 
 MANY = 0.5  # of the groups. With fewer all wrong, imitation has shown no clear gain
 FIRM_TRUST = 0.5
@@ -49,7 +49,8 @@ def advise(
         return Advice(words, [], command_line("check", {k: v for k, v in given.items() if k != "wrong_answers"}))
 
     few = found.mixed_problems < MIN_MIXED_PROBLEMS
-    unsure = few or (verdict.label != INFORMATIVE and not verdict.conclusive)
+    one_sided = ONE_SIDED in verdict.reasons
+    unsure = few or (verdict.label != INFORMATIVE and not verdict.conclusive and not one_sided)
     if few:
         sentence, credit = (
             (
@@ -58,6 +59,8 @@ def advise(
             ),
             "outcome",
         )
+    elif one_sided:
+        sentence, credit = "Only training can judge such hints. Train with them, beside --credit outcome.", "oppo"
     elif unsure:
         sentence, credit = "Too early to say whether the hint helps. Check more problems.", "outcome"
     else:
@@ -111,7 +114,7 @@ def _training_flags(given: Flags, settings: CheckSettings, credit: str) -> dict[
     """Those of `given` that training takes, and what it needs besides to sample as the check did."""
     unused = (
         *_PAPERS_RULE,
-        *(name for name in given if credit == "outcome" and name.startswith(("oracle", "teacher"))),
+        *(name for name in given if credit == "outcome" and name.startswith(("oracle", "teacher", "hint"))),
     )
     flags = {name: value for name, value in given.items() if name not in (*_ONLY_CHECK, *unused)}
     if "backend" in given:

@@ -1,6 +1,7 @@
 """The models of a check. The sampler loads only when there is something left to sample."""
 
 import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,61 +11,73 @@ from ..errors import InputError
 from ..oracle import Oracle
 from ..oracle.teacher import load_tokenizer
 from ..passes.precision import DTYPES
-from ..shared.models import ModelFiles, stop_token_ids
+from ..shared.agents import Agent
+from ..shared.models import ModelFiles
+from ..shared.prompting import Prompting
 from ..shared.sampling import Sampler, TransformersSampler, choose_backend, load_sampler
 from ..trl_compat import create_model_from_path
 from .settings import SampleSettings
 
-# vLLM would take nine tenths of the GPU, where the oracle needs room too.
-VLLM_DEFAULTS = {"gpu_memory_utilization": 0.4}
+Row = Mapping[str, Any]
 
 
 class Models:
     """`model` and `teacher` are each a Hub id, a folder, or a pair of a loaded model and its tokenizer."""
 
-    def __init__(self, model: Any, teacher: Any, settings: SampleSettings) -> None:
+    def __init__(self, model: Any, teacher: Any, settings: SampleSettings, rows: Sequence[Row], agent: Agent) -> None:
         if settings.oracle_dtype not in ("auto", *DTYPES):
             raise InputError(f"oracle_dtype is {settings.oracle_dtype!r}. Choose auto, {', '.join(DTYPES)}.")
         self.settings, self.has_teacher = settings, teacher is not None
         # Both names are looked up before either's weights are loaded.
         self._policy = policy = _locate(model, settings, settings.model_revision)
-        with_options = isinstance(teacher, str | os.PathLike) and settings.teacher_model_init_kwargs
-        if self.has_teacher and not with_options:
-            teacher = _locate(teacher, settings)
+        self._teacher = teacher
+        if self.has_teacher and not (isinstance(teacher, str | os.PathLike) and settings.teacher_model_init_kwargs):
+            self._teacher = _locate(teacher, settings)
         self._use_vllm = choose_backend(str(settings.backend)) == "vllm"
         if isinstance(policy, ModelFiles):
             policy.require_weights()
-            self.tokenizer, self.stop_ids = policy.tokenizer, policy.stop_ids
+            self.tokenizer, generation_config = policy.tokenizer, policy.generation_config
         elif self._use_vllm:
             raise InputError(
                 "vLLM loads a model itself. Give the model's name or folder, or use backend='transformers'."
             )
         else:
-            self.tokenizer, self.stop_ids = policy[1], stop_token_ids(policy[1], policy[0].generation_config)
+            self.tokenizer, generation_config = policy[1], policy[0].generation_config
+        self.prompting = Prompting(rows, self.tokenizer, generation_config, settings, agent)
+        self.tokenizer, self.stop_ids = self.prompting.tokenizer, self.prompting.stop_ids
 
-        if with_options:
-            scorer, tokenizer = _load_teacher(os.fspath(teacher), settings)
+    @cached_property
+    def oracle(self) -> Oracle:
+        settings, own_kwargs = self.settings, self.prompting.template_kwargs
+        if not self.has_teacher:
+            scorer, tokenizer, template_kwargs = self._in_transformers.model, self.tokenizer, own_kwargs
         else:
-            loaded = _with_transformers(teacher, settings) if self.has_teacher else self._in_transformers
-            scorer, tokenizer = loaded.model, loaded.tokenizer
-        template_kwargs = settings.teacher_chat_template_kwargs if self.has_teacher else None
-        self.oracle = Oracle(
+            scorer, tokenizer = _load_teacher(self._teacher, settings)
+            chosen = settings.teacher_chat_template_kwargs
+            template_kwargs = (settings.chat_template_kwargs or {}) if chosen is None else chosen
+        return Oracle(
             scorer,
             tokenizer,
             policy_tokenizer=self.tokenizer if self.has_teacher else None,
             template=settings.oracle_template,
             temperature=settings.temperature,
-            template_kwargs=settings.chat_template_kwargs if template_kwargs is None else template_kwargs,
-            policy_template_kwargs=settings.chat_template_kwargs or {},
+            template_kwargs=template_kwargs,
+            policy_template_kwargs=own_kwargs,
             stop_ids=self.stop_ids,
             dtype=settings.oracle_dtype,
         )
 
     @cached_property
     def sampler(self) -> Sampler:
-        if not self._use_vllm:
-            return self._in_transformers
-        return load_sampler(self._policy, backend="vllm", dtype=self.settings.dtype, vllm_options=self._vllm_options)
+        if self._use_vllm:
+            options = self._vllm_options
+            limits = options.get("max_model_len"), self._policy.context_length
+            options["max_model_len"] = self.prompting.needed_context(*limits)
+            sampler = load_sampler(self._policy, backend="vllm", dtype=self.settings.dtype, vllm_options=options)
+        else:
+            sampler = self._in_transformers
+        sampler.stop_ids = self.stop_ids
+        return sampler
 
     @cached_property
     def self_oracle(self) -> Oracle:
@@ -90,9 +103,10 @@ class Models:
         settings = self.settings
         named = {
             "max_model_len": settings.vllm_max_model_length,
+            "gpu_memory_utilization": settings.vllm_gpu_memory_utilization,
             "tensor_parallel_size": settings.vllm_tensor_parallel_size,
         }
-        return VLLM_DEFAULTS | {name: value for name, value in named.items() if value} | (settings.vllm_options or {})
+        return {name: value for name, value in named.items() if value} | (settings.vllm_options or {})
 
 
 def _locate(model: Any, settings: SampleSettings, revision: str | None = None) -> Any:
@@ -111,8 +125,12 @@ def _with_transformers(model: Any, settings: SampleSettings) -> Sampler:
     return TransformersSampler(*model, batch_size=settings.batch_size)
 
 
-def _load_teacher(name: str, settings: SampleSettings) -> tuple[Any, Any]:
+def _load_teacher(teacher: Any, settings: SampleSettings) -> tuple[Any, Any]:
     """With `teacher_model_init_kwargs`, as training does, except that by default it spreads over the GPUs."""
+    if not isinstance(teacher, str | os.PathLike):
+        loaded = _with_transformers(teacher, settings)
+        return loaded.model, loaded.tokenizer
+    name = os.fspath(teacher)
     on_gpu = torch.accelerator.is_available()
     kwargs = {
         "dtype": "float32" if settings.dtype == "auto" and not on_gpu else settings.dtype,

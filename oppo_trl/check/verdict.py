@@ -8,6 +8,11 @@ from .diagnostics import Diagnostics
 INFORMATIVE, NO_BETTER, MISLEADING = "informative", "no better than the prior", "misleading"
 LATE = {"3T/4": ", but only in the second half", "T": ", but only at the end"}
 
+ONE_SIDED = (
+    "Only the responses of one outcome got a hint, as from a failing test. Having a hint then gives the outcome away, "
+    "so these figures cannot judge the oracle. The page shows where its credit falls."
+)
+
 MIN_MIXED_PROBLEMS = 10  # with fewer, resampled intervals are far too narrow
 NEGLIGIBLE = 0.01  # a skill below this is no gain
 MATERIAL = 0.1  # any noise costs a little skill, so only a loss beyond this misleads
@@ -25,7 +30,7 @@ class Verdict:
         return self.label + LATE.get(self.informative_from or "", "") + ("" if self.conclusive else " (inconclusive)")
 
 
-def judge(found: Diagnostics) -> Verdict:
+def judge(found: Diagnostics, hints_tell_outcome: bool = False) -> Verdict:
     """Informative needs a clear gain in both skills; a clear, material loss in either is misleading."""
     skill, balanced, ranking = found.overall.skill, found.overall.balanced_skill, found.overall.within_auc
     if found.mixed_problems < MIN_MIXED_PROBLEMS or not (skill and balanced and ranking):
@@ -35,6 +40,9 @@ def judge(found: Diagnostics) -> Verdict:
             f"num_generations, or choose problems that the model solves about half the time (now {found.accuracy:.0%})."
         )
         return Verdict(NO_BETTER, False, None, [reason])
+
+    if hints_tell_outcome:
+        return Verdict(NO_BETTER, False, None, [ONE_SIDED])
 
     measured = (
         f"Averaged over the four positions, skill against the prior is {interval(skill)} and balanced skill is "

@@ -1,28 +1,24 @@
 """The options of `oppo-trl eval`. A flag wins over the recipe, and the recipe over what the run was trained with."""
 
 import argparse
-import difflib
 import json
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any
 
 from ..errors import InputError
 from ..evaluation.options import EvalOptions
-from ..evaluation.trained_as import REWARD_OPTIONS, Training, from_run, from_settings, refuse_bundled_rewards
+from ..evaluation.trained_as import REWARD_OPTIONS, Training, check_functions, from_run, from_settings
 from ..runs.provenance import saved_settings
-from ..shared.reward_names import load_reward
-from .train_flags import Inputs
-from .train_recipe import read_recipe
+from .flags import add_flags, checked_values, load_recipe, training_keys, with_switch_values
 
 _FLAGS = {option.name: option for option in fields(EvalOptions) if "help" in option.metadata}
 # A training recipe's output_dir is the run's, its dtype the optimiser's, and its seed not that of the samples.
 _SAME_IN_TRAINING = (
     *("model_name_or_path", "model_revision", "trust_remote_code"),
-    *("max_completion_length", "temperature", "top_p", "top_k"),
+    *("max_completion_length", "temperature", "top_p", "top_k", "allow_code_execution", "code_workers"),
 )
 
 
@@ -31,16 +27,6 @@ class Request:
     evaluations: list[EvalOptions]  # one for each data set
     notes: list[str]
     warnings: list[str]
-
-
-def _json_object(text: str) -> dict[str, Any]:
-    try:
-        value = json.loads(text)
-    except ValueError:
-        value = None
-    if not isinstance(value, dict):
-        raise argparse.ArgumentTypeError(f"""{text} is not a JSON object. Quote it like '{{"name": false}}'.""")
-    return value
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -53,28 +39,13 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("run", nargs="?", metavar="RUN", help="short for --model_name_or_path")
     parser.add_argument("--config", metavar="RECIPE", help="a training recipe, or a YAML file of these flags")
     parser.add_argument("--like", metavar="RUN", help="prompt and grade as this run was trained, to measure its base")
-    for name, option in _FLAGS.items():
-        kind: Any = (get_args(option.type) or [option.type])[0]
-        text, choices = option.metadata["help"], option.metadata.get("choices")
-        if kind is bool:
-            parser.add_argument(f"--{name}", action="store_true", help=text)
-            continue
-        several = get_origin(kind) is list or name == "dataset_name"
-        kind = get_args(kind)[0] if get_origin(kind) is list else kind
-        parser.add_argument(
-            f"--{name}",
-            type=_json_object if kind is dict else kind,
-            nargs="+" if several else None,
-            choices=choices,
-            metavar=None if choices else {int: "N", float: "X", dict: "JSON"}.get(kind, "TEXT"),
-            help=f"{text} (default: {option.default})" if isinstance(option.default, int | float | str) else text,
-        )
+    add_flags(parser, EvalOptions, several=["dataset_name"])
     return parser
 
 
 def read_request(argv: Sequence[str]) -> Request:
     parser = _parser()
-    given = vars(parser.parse_args(argv))
+    given = vars(parser.parse_args(with_switch_values(argv, _FLAGS.values())))
     if (run := given.pop("run", None)) and given.setdefault("model_name_or_path", run) != run:
         raise InputError(f"Both {run} and --model_name_or_path are given. Keep one.")
     like, config = given.pop("like", None), given.pop("config", None)
@@ -89,7 +60,7 @@ def read_request(argv: Sequence[str]) -> Request:
         trained = from_run(folder)
         whole = _overrule(trained.options, chosen)
         taken = {name: value for name, value in whole.items() if name in _FLAGS and name not in chosen}
-        _try_rewards(taken.get("reward_funcs", []), folder)
+        check_functions(taken, folder)
         if taken:
             shown = (f"{name} {json.dumps(value, ensure_ascii=False)}" for name, value in taken.items())
             notes.append(f"As {folder} was trained: {', '.join(shown)}.")
@@ -111,31 +82,17 @@ def _overrule(weaker: dict[str, Any], stronger: dict[str, Any]) -> dict[str, Any
     return {name: value for name, value in weaker.items() if name not in dropped} | stronger
 
 
-def _try_rewards(names: list[str], folder: Path) -> None:
-    refuse_bundled_rewards(names, folder)
-    for name in names:
-        try:
-            load_reward(name)
-        except InputError as error:
-            raise InputError(
-                f"{folder} was trained with the reward {name}. Run this where it was trained, or give --reward_funcs. "
-                f"({error})"
-            ) from error
-
-
 def _from_recipe(path: str, parser: argparse.ArgumentParser, given: dict[str, Any]) -> Training:
-    recipe = read_recipe(path)
-    os.environ.update(recipe.pop("env"))
+    recipe = load_recipe(path, _FLAGS)
     if recipe.keys() <= _FLAGS.keys():
-        return Training(_checked(recipe, parser))
-    _refuse_unknown(path, recipe)
+        return Training(checked_values(recipe, parser))
     found = from_settings(recipe)
     keys = found.options | {name: recipe.get(name) for name in _SAME_IN_TRAINING}
-    keys |= {name: value for name, value in recipe.items() if name in _FLAGS and name not in _training_keys()}
+    keys |= {name: value for name, value in recipe.items() if name in _FLAGS and name not in training_keys()}
     prefix = "eval_" if recipe.get("eval_dataset_name") else ""
     keys |= {name: recipe.get(prefix + name) for name in ("dataset_name", "dataset_config")}
     keys["dataset_split"] = keys.get("dataset_split") or recipe.get("dataset_test_split")
-    found.options = _checked(keys, parser)
+    found.options = checked_values(keys, parser)
     found.options["likely_columns"] = (recipe.get("prompt_column"), recipe.get("answer_column"))
     if recipe.get("prompt_column"):
         found.options["untouched"] = False
@@ -146,35 +103,6 @@ def _from_recipe(path: str, parser: argparse.ArgumentParser, given: dict[str, An
             f"This is the model that the recipe starts from. For the trained one: oppo-trl eval {recipe['output_dir']}"
         )
     return found
-
-
-def _training_keys() -> set[str]:
-    from trl import ModelConfig
-
-    from ..config import OPPOConfig
-
-    return {option.name for kind in (Inputs, OPPOConfig, ModelConfig) for option in fields(kind)}
-
-
-def _refuse_unknown(path: str, recipe: dict[str, Any]) -> None:
-    known = [*_FLAGS, *_training_keys()]
-    for name in recipe:
-        if name not in known:
-            guess = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name, known, n=1))
-            raise InputError(f"{path} has the key {name}, which is an option of neither eval nor train.{guess}")
-
-
-def _checked(keys: dict[str, Any], parser: argparse.ArgumentParser) -> dict[str, Any]:
-    """Through the parser, so that a recipe's values are checked as flags are."""
-    flags = []
-    for name, value in keys.items():
-        if isinstance(value, list):
-            flags += [f"--{name}", *map(str, value)] if value else []
-        elif _FLAGS[name].type is bool and isinstance(value, bool):
-            flags += [f"--{name}"] * value
-        elif value is not None:
-            flags.append(f"--{name}={json.dumps(value) if isinstance(value, dict) else value}")
-    return vars(parser.parse_args(flags))
 
 
 def _for_each_set(chosen: dict[str, Any]) -> list[EvalOptions]:

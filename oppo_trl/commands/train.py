@@ -9,52 +9,59 @@ from trl import ModelConfig, get_peft_config, get_quantization_config
 
 from ..config import OPPOConfig
 from ..errors import InputError
-from ..runs.checkpoints import change_folder, check_named_checkpoint, last_whole_checkpoint
+from ..runs.checkpoints import change_folder, check_named_checkpoint, last_whole_checkpoint, named_checkpoint
 from ..runs.folder import PICKLED_ARGS, Manifest, RunFolder, read_manifest
 from ..runs.hub import check_hub_access, open_repo, upload_saved_model
 from ..runs.lock import lock_folder
 from ..runs.settings import Settings, changes, describe
 from ..shared.models import ModelFiles
-from ..shared.reward_names import load_reward
 from ..trainer import OPPOTrainer
-from .train_checks import check_models, check_settings
-from .train_inputs import fingerprint, load_datasets, reward_names
+from .train_checks import check_models, check_rewards, check_settings
+from .train_inputs import fingerprint, load_datasets
 from .train_options import parse
 
 _WEIGHTS = ("model*.safetensors", "adapter_model.*", "pytorch_model*.bin")
+_SAVED_INPUTS = (
+    *("reward_model_name_or_path", "instruction", "tools", "environment_factory", "code_seconds", "code_memory_mb"),
+)
 
 
 def main(argv: Sequence[str]) -> None:
     inputs, args, model = parse(argv)
-    rewards: list[Any] = [load_reward(name) for name in reward_names(inputs)]
-    if inputs.reward_model_name_or_path:
-        rewards.insert(0, inputs.reward_model_name_or_path)
-    check_settings(args, model, rewards)
+    check_settings(args, model)
     files = _model_files(model, args)
     check_models(args, model, files, inputs.reward_model_name_or_path)
     problems = load_datasets(inputs, args, files)
-    # `oppo-trl eval` reads the last four, to pose and grade problems as this run did.
+    task = problems.task
+    rewards: list[Any] = [*filter(None, [inputs.reward_model_name_or_path]), *task.reward_funcs()]
+    check_rewards(args, rewards, task.agent)
+    # `oppo-trl eval` reads all but the first three, to pose and grade problems as this run did.
     settings = {
         "problems": fingerprint(problems.train),
         "processes": args.world_size,
-        "reward_funcs": reward_names(inputs),
-        "reward_model_name_or_path": inputs.reward_model_name_or_path,
-        "instruction": inputs.instruction,
-        "rows": {"untouched": problems.untouched, "prompt": inputs.prompt_column, "answer": args.answer_column},
+        "hint_func": inputs.hint_func,
+        "reward_funcs": task.rewards,
+        **{name: getattr(inputs, name) for name in _SAVED_INPUTS},
+        "rows": {"untouched": task.untouched, "prompt": inputs.prompt_column, "answer": args.answer_column},
     }
-    if not problems.untouched:
+    if not task.untouched:
         args.answer_column = "answer"  # where `load_problems` has put the user's column
     settings = describe(args, model) | settings
+    if inputs.dry_run:
+        args.distributed_state.print("The checks have passed. This was a dry run, so nothing was trained.")
+        args.distributed_state.destroy_process_group()
+        return
+    afresh = str(args.resume_from_checkpoint).lower() == "false"  # what the folder holds is then set aside
     with lock_folder(args):
         _open_folder(args)
         check_hub_access(args)
 
-        if _is_finished(args, settings):
+        if not afresh and _is_finished(args, settings):
             finished = f"{args.output_dir} already holds this run, finished. There is nothing to train."
             args.distributed_state.print(finished)
             args.distributed_state.destroy_process_group()
         else:
-            checkpoint = _choose_checkpoint(args, settings)
+            checkpoint = None if afresh else _choose_checkpoint(args, settings)
             if checkpoint:
                 args.distributed_state.print(f"Resuming from {checkpoint}.")
             args.model_init_kwargs = {
@@ -71,6 +78,9 @@ def main(argv: Sequence[str]) -> None:
                 eval_dataset=problems.evaluation,
                 quantization_config=get_quantization_config(model),
                 peft_config=get_peft_config(model),
+                tools=list(task.agent.tools) or None,
+                environment_factory=task.agent.environment_factory,
+                hint_func=task.hint_func(inputs.hint_func),
             )
             trainer._run_settings = settings
             trainer._card_dataset = inputs.dataset_name
@@ -108,11 +118,6 @@ def _open_folder(args: OPPOConfig) -> None:
         raise InputError(f"{run.path} holds a model that training would overwrite. Choose another output_dir.")
 
 
-def _named_checkpoint(args: OPPOConfig) -> str | None:
-    """`--resume_from_checkpoint true` asks for what happens anyway."""
-    return None if str(args.resume_from_checkpoint).lower() in ("none", "true") else args.resume_from_checkpoint
-
-
 def _read_on_main(folder: Path | None) -> Manifest | None:
     # Every rank must decide alike, also where each node has a disk of its own.
     return broadcast_object_list([folder and read_manifest(folder)])[0]
@@ -120,7 +125,7 @@ def _read_on_main(folder: Path | None) -> Manifest | None:
 
 def _is_this_command(saved: Manifest, args: OPPOConfig, settings: Settings) -> bool:
     """Whether `saved` comes from an earlier launch of the present command."""
-    same_start = _named_checkpoint(args) in (None, saved.get("resumed_from"))
+    same_start = named_checkpoint(args) in (None, saved.get("resumed_from"))
     return same_start and not changes(saved["settings"], settings)
 
 
@@ -132,7 +137,7 @@ def _is_finished(args: OPPOConfig, settings: Settings) -> bool:
         # With a file gone, the model is saved again from the last checkpoint.
         needed = set(saved["model_files"]) - {PICKLED_ARGS}
         return broadcast_object_list([all(Path(args.output_dir, name).exists() for name in needed)])[0]
-    if _named_checkpoint(args):
+    if named_checkpoint(args):
         return False
     raise InputError(
         f"{args.output_dir} holds a finished run with other settings "
@@ -143,7 +148,7 @@ def _is_finished(args: OPPOConfig, settings: Settings) -> bool:
 
 def _choose_checkpoint(args: OPPOConfig, settings: Settings) -> Path | None:
     """This command's own last checkpoint if it has one, else the checkpoint that it names, else none."""
-    named = _named_checkpoint(args)
+    named = named_checkpoint(args)
     try:
         last = last_whole_checkpoint(args)
     except InputError:

@@ -16,6 +16,7 @@ from trl import ModelConfig, get_peft_config
 from ..config import OPPOConfig
 from ..errors import InputError
 from ..oracle.teacher import load_tokenizer
+from ..shared.agents import Agent
 from ..shared.calls import reward_name
 from ..shared.models import ModelFiles
 
@@ -30,7 +31,7 @@ CHOICES = {
 }
 
 
-def check_settings(args: OPPOConfig, model: ModelConfig, rewards: Sequence[Any]) -> None:
+def check_settings(args: OPPOConfig, model: ModelConfig, rewards: Sequence[Any] = ()) -> None:
     """What needs no file: names, combinations, and the packages that the flags call for."""
     for name, choices in CHOICES.items():
         if getattr(args, name) not in choices:
@@ -41,7 +42,6 @@ def check_settings(args: OPPOConfig, model: ModelConfig, rewards: Sequence[Any])
         raise InputError("sync_ref_model needs a reference model: beta above 0, and no --use_peft. Or unset it.")
     if not args.temperature > 0:
         raise InputError(f"temperature is {args.temperature}. Give a number above 0: a group's responses must differ.")
-    _check_rewards(args, [reward_name(reward) for reward in rewards])
     _check_packages(args, model)
     _check_optimiser(args)
     if not args.use_vllm:
@@ -50,9 +50,11 @@ def check_settings(args: OPPOConfig, model: ModelConfig, rewards: Sequence[Any])
             GenerationConfig(**{"do_sample": True} | sampling | dict(args.generation_kwargs or {})).validate()
 
 
-def _check_rewards(args: OPPOConfig, names: list[str]) -> None:
+def check_rewards(args: OPPOConfig, rewards: Sequence[Any], agent: Agent) -> None:
+    names = [reward_name(reward) for reward in rewards]
     if args.reward_weights and len(args.reward_weights) != len(names):
         raise InputError(f"reward_weights has {len(args.reward_weights)} entries for {len(names)} rewards: {names}.")
+    names += agent.reward_names
     if args.success_reward not in (None, *names, *map(str, range(len(names)))):
         raise InputError(f"success_reward is {args.success_reward!r}. Give a position, or one of {names}.")
     if args.metric_for_best_model and (args.eval_strategy != "no" or args.eval_on_start):

@@ -1,34 +1,38 @@
 """The flags that `oppo-trl train` adds to those of `OPPOConfig` and TRL's `ModelConfig`. It loads no heavy library."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+
+from ..shared.task import TaskOptions, option
 
 
-def _option(text: str, default: Any = None) -> Any:
-    return field(default=default, metadata={"help": text})
+@dataclass(frozen=True)
+class Sources(TaskOptions):
+    """What `check` and `inspect` read as `train` does."""
 
-
-@dataclass
-class Inputs:
-    """The problems and the rewards."""
-
-    dataset_name: str | None = _option("The training problems: a Hub id or a file.")
-    dataset_config: str | None = _option("The configuration of a Hub dataset.")
-    dataset_train_split: str | None = _option("The split to train on.")
-    eval_dataset_name: str | None = _option("Problems to evaluate on during training. Needs --eval_strategy.")
-    eval_dataset_config: str | None = _option("The configuration of the evaluation dataset.")
-    dataset_test_split: str | None = _option("The split to evaluate on: of --eval_dataset_name, else --dataset_name.")
-    prompt_column: str | None = _option("The column that holds the problem. By default it is detected.")
-    instruction: str | None = _option("Replaces the boxed-answer instruction. An empty text adds none.")
-    max_prompt_length: int | None = _option("Drop prompts of more tokens.")
-    reward_funcs: list[str] | None = _option(
-        "Each is answer_reward (the default), file.py:function, module:function, or as trl grpo takes it: one of "
-        "its rewards by name, or a dotted path."
+    dataset_name: str | None = option(None, "The training problems: a Hub id or a file.")
+    dataset_config: str | None = option(None, "The configuration of a Hub dataset.")
+    dataset_train_split: str | None = option(None, "The split to train on.", aliases=["--dataset_split"])
+    max_prompt_length: int | None = option(None, "Drop prompts of more tokens.")
+    hint_func: str | None = option(
+        None, "code_feedback or file.py:function. It returns each response's hint, in place of --oracle_template."
     )
-    reward_model_name_or_path: str | None = _option("A reward model. It comes before --reward_funcs.")
+    datasets: list[str] | None = option(
+        None, "TRL's mixture of datasets, in place of --dataset_name: a JSON mapping each."
+    )
+    test_split_size: float | None = option(None, "The share of that mixture to hold out for evaluation.")
 
-    datasets: list[str] | None = _option("TRL's mixture of datasets, in place of --dataset_name: a JSON mapping each.")
-    test_split_size: float | None = _option("The share of that mixture to hold out for evaluation.")
-    streaming: bool = _option("Stream that mixture. Needs --max_steps.", False)
-    dataset_streaming: bool = _option("Stream --dataset_name. Needs --max_steps.", False)
-    ignore_bias_buffers: bool = _option("Does nothing, as in trl grpo.", False)
+
+@dataclass(frozen=True)
+class Inputs(Sources):
+    """The problems, and the functions that pose and grade them."""
+
+    eval_dataset_name: str | None = option(None, "Problems to evaluate on during training. Needs --eval_strategy.")
+    eval_dataset_config: str | None = option(None, "The configuration of the evaluation dataset.")
+    dataset_test_split: str | None = option(
+        None, "The split to evaluate on: of --eval_dataset_name, else --dataset_name."
+    )
+    reward_model_name_or_path: str | None = option(None, "A reward model. It comes before --reward_funcs.")
+    dry_run: bool = option(False, "Make the checks that come before the weights load, and stop. It writes nothing.")
+    streaming: bool = option(False, "Stream the mixture of `datasets`. Needs --max_steps.")
+    dataset_streaming: bool = option(False, "Stream --dataset_name. Needs --max_steps.")
+    ignore_bias_buffers: bool = option(False, "Does nothing, as in trl grpo.")

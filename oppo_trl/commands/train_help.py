@@ -26,7 +26,9 @@ EVERYDAY = {
     "report_to": "wandb, tensorboard and so on. They get every metric.",
     "accelerate_config": "Run on several GPUs: ddp, zero2, zero3, fsdp2, or a file.",
 }
-_ONLY_ON_REQUEST = ("eval_dataset_config", "datasets", "test_split_size", "streaming", "dataset_streaming", "ignore_")
+_ONLY_ON_REQUEST = (
+    *("eval_dataset_config", "datasets", "test_split_size", "streaming", "dataset_streaming", "ignore_", "code_"),
+)
 _LEFT = 32  # columns for a flag's name
 
 

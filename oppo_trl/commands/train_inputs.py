@@ -4,30 +4,25 @@ import hashlib
 import json
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 from datasets import Dataset
+from transformers.utils import get_json_schema
 
 from ..config import OPPOConfig
-from ..data import find_answer_column, load_problems, read_answer
+from ..data import find_answer_column, read_answer
 from ..errors import InputError
 from ..oracle.hints import add_hint, check_template, fill_template
-from ..prompts import encode_prompt
-from ..shared.calls import check_signature, required_arguments
+from ..prompts import encode_prompt, has_chat_template
+from ..shared.agents import Agent, prompt_of
+from ..shared.fitting import runs_code
 from ..shared.models import ModelFiles
-from ..shared.reward_names import (
-    DEFAULT_REWARD,
-    TRL_ACCURACY,
-    TRL_CHAT_REWARDS,
-    is_trl_spelling,
-    load_reward,
-    trl_would_train_on,
-    with_boxed_solutions,
-)
-from .train_flags import Inputs
+from ..shared.reward_names import TRL_CHAT_REWARDS
+from ..shared.task import Task, check_tests
+from .train_flags import Inputs, Sources
 from .train_sources import Origin, find_origins
 
 logger = logging.getLogger(__name__)
@@ -39,28 +34,29 @@ _STREAM_SAMPLE = 100  # rows by which a stream is recognised
 class Problems:
     train: Any
     evaluation: Any
-    untouched: bool  # the rows are the source's own, as `trl grpo` passes them
+    task: Task
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.train, self.evaluation))
 
 
-def reward_names(inputs: Inputs) -> list[str]:
-    """The reward functions, without the reward model."""
-    return inputs.reward_funcs or ([] if inputs.reward_model_name_or_path else [DEFAULT_REWARD])
-
-
 def load_datasets(inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Problems:
-    """The training problems, and the evaluation problems if there are any."""
-    origins = find_origins(inputs, args)
+    """The training problems, unless an environment makes them, and the evaluation problems if there are any."""
+    origins = find_origins(inputs, args.seed, args.eval_strategy != "no" or args.eval_on_start)
     # This copy only counts tokens, and would warn of indexing errors for the very prompts that are dropped here.
     model.tokenizer.model_max_length = sys.maxsize
-    untouched = _is_command_of_trl(origins[0], inputs)
-    if untouched:
+    has_reward_model = bool(inputs.reward_model_name_or_path)
+    task = find_task(inputs, next(iter(origins), None), model, args.answer_column, has_reward_model)
+    check_execution(task, inputs, getattr(args, "allow_code_execution", False))
+    if not origins:
+        if args.max_steps <= 0:
+            raise InputError("With no data set there are no epochs to count. Give --max_steps.")
+        return Problems(None, None, task)
+    if task.untouched and not task.agent.environment_factory:
         args.distributed_state.print(
             f"As in trl grpo, the rows of {origins[0].name} are used as they are, with no instruction added."
         )
-    train, *held_out = (_load(origin, untouched, inputs, args, model) for origin in origins)
+    train, *held_out = (_load(origin, task, inputs, args, model) for origin in origins)
     if not isinstance(train, Dataset):
         if args.max_steps <= 0:
             raise InputError("A stream has no length, so there are no epochs to count. Give --max_steps.")
@@ -69,69 +65,92 @@ def load_datasets(inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Proble
             f"{origins[0].name} gives {len(train)} problems, but one batch takes {needed} "
             "(generation_batch_size / num_generations). Add problems or make the batch smaller."
         )
-    return Problems(train, held_out[0] if held_out else None, untouched)
+    return Problems(train, held_out[0] if held_out else None, task)
 
 
-def _is_command_of_trl(origin: Origin, inputs: Inputs) -> bool:
-    names = reward_names(inputs)
-    if inputs.instruction is not None or inputs.prompt_column or not all(map(is_trl_spelling, names)):
-        return False
-    return trl_would_train_on(origin.first_row(), names)
+def find_task(
+    sources: Sources, origin: Origin | None, model: ModelFiles, answer_column: str | None, has_reward_model: bool
+) -> Task:
+    agent = Agent.named(sources.tools, sources.environment_factory)
+    agent.check(model.tokenizer)
+    row = origin.first_row(sources.prompt_column, answer_column) if origin else {}
+    task = Task.find(sources, agent, row, has_reward_model)
+    if origin is None:
+        if isinstance(agent.environment_factory, Mapping):
+            raise InputError("Several environments need rows with an `environment` column. Give --dataset_name.")
+        task.check_columns(_functions(task, sources), {}, "a run with no data set", "Give --dataset_name.")
+    return task
 
 
-def _load(origin: Origin, untouched: bool, inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Any:
-    names = reward_names(inputs)
-    rewards = [load_reward(name) for name in names]
-    compares = [name for name in names if name in TRL_ACCURACY]
-    if untouched:
+def check_execution(task: Task, sources: Sources, allowed: bool) -> None:
+    if any(map(runs_code, _functions(task, sources))):
+        task.check_execution(allowed)
+
+
+def _functions(task: Task, sources: Sources) -> list[Any]:
+    return [*task.reward_funcs(), *filter(None, [task.hint_func(sources.hint_func)])]
+
+
+def read_problems(
+    origin: Origin,
+    task: Task,
+    sources: Sources,
+    model: ModelFiles,
+    answer_column: str | None,
+    template_kwargs: Any,
+    seed: int,
+) -> Any:
+    """The rows as training takes them, once it is clear that the task's functions can be called on them."""
+    if task.untouched:
         problems = origin.dataset()
     else:
         if origin.streamed:
             logger.warning("%s is read whole, not streamed, because its prompts must be prepared.", origin.name)
-        problems = load_problems(
+        problems = task.load(
             origin.source,
             split=origin.split,
             config=origin.config,
-            prompt_column=inputs.prompt_column,
-            answer_column=args.answer_column,
-            instruction=inputs.instruction,
+            answer_column=answer_column,
             tokenizer=model.tokenizer,
-            max_prompt_length=inputs.max_prompt_length,
-            chat_template_kwargs=args.chat_template_kwargs,  # type: ignore[arg-type]
-            seed=args.seed,
-            require_answer=bool(compares) or any("answer" in required_arguments(reward) for reward in rewards),
+            max_prompt_length=sources.max_prompt_length,
+            chat_template_kwargs=template_kwargs,
+            seed=seed,
         )
     row = next(iter(problems), None)
-    if row is None or "prompt" not in row:
+    if row is None or not ("prompt" in row or task.agent.environment_factory):
         raise InputError(f"{origin.name} has no rows with a `prompt`. Give it the columns of the training set.")
-    if args.credit != "outcome":
-        check_template(args.oracle_template, row)
-    if (
-        compares
-        and not untouched
-        and "solution" not in row
-        and "solution" not in (args.restart_from, args.imitate_from)
-    ):
-        problems = with_boxed_solutions(problems)
-        row = problems[0]
-    for reward in rewards:
-        check_signature(reward, list(row), origin.name, "Add that column, or change the function.")
-    has_template = model.tokenizer.chat_template or "chat_template" in (args.chat_template_kwargs or {})
-    if not has_template and (needy := [name for name in names if name in TRL_CHAT_REWARDS]):
+    functions = _functions(task, sources)
+    task.check_columns(functions, row, origin.name, "Add that column, or change the function.")
+    if any(map(runs_code, functions)) and isinstance(problems, Dataset):
+        for number, each in enumerate(problems, 1):
+            check_tests(each, f"{origin.name}, row {number}", required=len(task.rewards) == 1)
+    needy = [name for name in task.rewards if name in TRL_CHAT_REWARDS]
+    if needy and not has_chat_template(model.tokenizer, template_kwargs):
         raise InputError(f"{needy[0]} reads chats, and {model.name} has no chat template. Use answer_reward.")
-    answers = (args.answer_column or find_answer_column(row)) if untouched else "answer"
-    return _drop_what_cannot_fit(problems, origin.name, answers, inputs.max_prompt_length, args, model)
+    return problems
+
+
+def _load(origin: Origin, task: Task, inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Any:
+    problems = read_problems(origin, task, inputs, model, args.answer_column, args.chat_template_kwargs, args.seed)
+    row = next(iter(problems))
+    if args.credit != "outcome" and not inputs.hint_func:
+        check_template(args.oracle_template, row)
+    answers = (args.answer_column or find_answer_column(row)) if task.untouched else "answer"
+    return _drop_what_cannot_fit(problems, origin.name, answers, task, inputs, args, model)
 
 
 def _drop_what_cannot_fit(
-    problems: Any, name: str, answers: str | None, longest: int | None, args: OPPOConfig, model: ModelFiles
+    problems: Any, name: str, answers: str | None, task: Task, inputs: Inputs, args: OPPOConfig, model: ModelFiles
 ) -> Any:
     """Drop the problems whose prompt, hint and longest completion would overrun the policy's context."""
-    reads_hint = args.credit != "outcome" and not args.teacher_model_name_or_path
+    longest = inputs.max_prompt_length
+    reads_hint = args.credit != "outcome" and not (args.teacher_model_name_or_path or inputs.hint_func)
     colocated = args.use_vllm and args.vllm_mode == "colocate"
     limits = [limit for limit in (model.context_length, colocated and args.vllm_max_model_length) if limit]
     context = min(limits, default=sys.maxsize)
-    template_kwargs: Any = args.chat_template_kwargs or {}
+    template_kwargs: Any = dict(args.chat_template_kwargs or {})
+    if task.agent.tools:
+        template_kwargs["tools"] = [*map(get_json_schema, task.agent.tools)]
 
     def length(prompt: Any) -> int:
         return len(encode_prompt(model.tokenizer, prompt, **template_kwargs))
@@ -139,8 +158,8 @@ def _drop_what_cannot_fit(
     def fits(row: dict[str, Any]) -> bool:
         answer = read_answer(row, answers) if answers else None
         hint = fill_template(args.oracle_template, answer, row) if reads_hint else ""
-        hinted = length(add_hint(row["prompt"], hint))
-        too_long = longest is not None and hinted > longest and length(row["prompt"]) > longest
+        hinted = length(add_hint(prompt_of(row), hint))
+        too_long = longest is not None and hinted > longest and length(prompt_of(row)) > longest
         return not too_long and hinted + (args.max_completion_length or 1) <= context
 
     if not isinstance(problems, Dataset):
@@ -165,9 +184,13 @@ def _without_images(problems: Any) -> Any:
 
 def fingerprint(problems: Any) -> str:
     """The count and a digest of the prompts and answers, in order. It survives moving the file."""
+    if problems is None:
+        return "made by the environment"
     whole = isinstance(problems, Dataset)
     digest = hashlib.sha256()
     for row in islice(_without_images(problems), None if whole else _STREAM_SAMPLE):
-        kept = {"prompt": row["prompt"], "answer": row.get("answer", row.get("solution"))}
+        kept = row  # of an environment that writes the prompt
+        if "prompt" in row:
+            kept = {"prompt": row["prompt"], "answer": row.get("answer", row.get("solution"))}
         digest.update(json.dumps(kept, sort_keys=True, default=str).encode())
     return f"{len(problems) if whole else 'a stream'} with digest {digest.hexdigest()[:12]}"

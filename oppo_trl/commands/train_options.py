@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
@@ -12,12 +13,15 @@ from trl import ModelConfig, TrlParser
 
 from ..config import OPPOConfig
 from ..errors import InputError
+from ..shared.recipes import read_recipe
 from .train_flags import Inputs
 from .train_help import EVERYDAY, USAGE, asked_topic
-from .train_recipe import read_recipe
 
 # `none` undoes a recipe's choice of these. For other text it is a value, as in `--scale_rewards none`.
-_SWITCHED_ON_BY_TEXT = ("imitate_from", "restart_from", "teacher_model_name_or_path")
+_SWITCHED_ON_BY_TEXT = (
+    *("imitate_from", "restart_from", "teacher_model_name_or_path", "teacher_server_url"),
+    *("hint_func", "step_reward_func"),
+)
 
 
 def parse(argv: Sequence[str]) -> tuple[Inputs, OPPOConfig, ModelConfig]:
@@ -52,13 +56,13 @@ def parse(argv: Sequence[str]) -> tuple[Inputs, OPPOConfig, ModelConfig]:
         inputs, args, model = parser.parse_args_into_dataclasses(flags, look_for_args_file=False)
     except ValueError as error:  # the dataclasses check their own fields
         raise InputError(str(error)) from error
-    problems = inputs.dataset_name or inputs.datasets
+    problems = inputs.dataset_name or inputs.datasets or inputs.environment_factory
     for name, value in (("model_name_or_path", model.model_name_or_path), ("dataset_name", problems)):
         if not value:
             raise InputError(f"Give --{name}, as a flag or in the recipe.")
     if inputs.datasets and inputs.dataset_name:
         args.distributed_state.print("As in trl grpo, `datasets` is used and dataset_name is not.")
-        inputs.dataset_name = None
+        inputs = replace(inputs, dataset_name=None)
     return inputs, args, model
 
 
@@ -107,6 +111,8 @@ def _recipe_value(value: Any, action: argparse.Action, hint: Any, path: Path) ->
     def convert(entry: Any) -> Any:
         if entry is False and bool not in kinds and action.dest.endswith("_strategy"):
             entry = "no"  # YAML reads a bare `no` as false
+        if isinstance(entry, bool) and action.dest == "resume_from_checkpoint":
+            entry = str(entry).lower()
         if entry is None or isinstance(entry, dict | list) or (isinstance(entry, bool) and takes_text):
             raise ValueError
         converted = action.type(str(entry)) if callable(action.type) else entry

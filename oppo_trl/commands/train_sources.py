@@ -9,12 +9,11 @@ import datasets
 from trl import DatasetMixtureConfig, get_dataset
 from trl.scripts.utils import DatasetConfig
 
-from ..config import OPPOConfig
 from ..data import read_rows
 from ..data.sources import placed_rows, source_parts
 from ..data.splits import load_split
 from ..errors import InputError
-from .train_flags import Inputs
+from .train_flags import Inputs, Sources
 
 
 @dataclass(frozen=True)
@@ -28,10 +27,12 @@ class Origin:
     def streamed(self) -> bool:
         return isinstance(self.source, datasets.IterableDataset)
 
-    def first_row(self) -> dict[str, Any]:
+    def first_row(self, *columns: str | None) -> dict[str, Any]:
+        """`columns` help to find a table's header."""
         if not isinstance(self.source, str):
             return next(iter(self.source), {})
-        return next((row for _, row in placed_rows(self.source, self.split, self.config, ["prompt"], {})), {})
+        rows = placed_rows(self.source, self.split, self.config, [name for name in columns if name], {})
+        return next((row for _, row in rows), {})
 
     def dataset(self) -> Any:
         """The rows with their own columns and types."""
@@ -44,13 +45,22 @@ class Origin:
         return load_split(Path(self.source).expanduser(), self.source, self.split, self.config)
 
 
-def find_origins(inputs: Inputs, args: OPPOConfig) -> list[Origin]:
-    """The training rows, then the evaluation rows if the run evaluates."""
-    evaluates = args.eval_strategy != "no" or args.eval_on_start
+def training_origin(sources: Sources, seed: int) -> Origin | None:
+    """The training rows, never as a stream. None if an environment is to make the problems."""
+    inputs = Inputs(**{option.name: getattr(sources, option.name) for option in fields(Sources)})
+    return next(iter(find_origins(inputs, seed, evaluates=False)), None)
+
+
+def find_origins(inputs: Inputs, seed: int, evaluates: bool) -> list[Origin]:
+    """The training rows, then the evaluation rows if the run evaluates. Empty if an environment makes the problems."""
+    if not (inputs.datasets or inputs.dataset_name):
+        if evaluates or inputs.eval_dataset_name:
+            raise InputError("Evaluation during training needs a training set too. Give --dataset_name.")
+        return []
     if inputs.eval_dataset_name and not evaluates:
         raise InputError("The evaluation problems would never be used. Add --eval_strategy steps or epoch.")
     if inputs.datasets:
-        mixture = _mixture(inputs, args.seed)
+        mixture = _mixture(inputs, seed)
         origins = [Origin(f"the mixture's {split} split", rows) for split, rows in mixture.items()]
     else:
         origins = [_named(inputs, str(inputs.dataset_name), inputs.dataset_train_split, inputs.dataset_config)]

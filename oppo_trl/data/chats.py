@@ -74,7 +74,9 @@ def _message(turn: Message, keep_media: bool) -> Message:
     elif keep_media and all(isinstance(part, dict) for part in content):
         content = [{key: value for key, value in part.items() if value is not None} for part in content]
     else:
-        raise InputError("The prompt has a part that is not text. To keep such parts, pass require_answer=False.")
+        raise InputError(
+            "The prompt has a part that is not text. With a reward of your own it can stay: pass require_answer=False."
+        )
     rest = {key: value for key, value in turn.items() if value is not None and key not in ("role", "content")}
     return {"role": _role(turn), "content": content, **rest}
 

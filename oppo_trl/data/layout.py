@@ -49,6 +49,7 @@ class Layout:
     answer_is_reply: bool  # The answer is the last turn of the conversation in `answer`.
     spare_answers: list[str]  # Read where the answer's cell is empty.
     solution: str | None  # Holds the worked solution under another name.
+    system: str | None  # Holds the system prompt.
     choices: list[str]
     first_number: int | None  # Of the first option, where answers count the options.
     mostly_numbers: bool
@@ -82,6 +83,7 @@ class Layout:
             answer_is_reply=is_reply,
             spare_answers=[column for column in answers[1:] if column not in LOOSE_ANSWER_COLUMNS],
             solution=_solution_column(sample),
+            system=find_column(sample, ("system", "system_prompt", "system_message")),
             choices=choices,
             first_number=first_option_number(rows, choices, answer) if answer else None,
             mostly_numbers=2 * sum(any(map(str.isdigit, text[:20])) for text in texts) > len(texts),
@@ -89,7 +91,7 @@ class Layout:
             require_answer=require_answer,
         )
 
-    def read(self, row: Row, instruction: str | None, seed: int) -> Problem:
+    def read(self, row: Row, instruction: str | None, seed: int, system_prompt: str | None = None) -> Problem:
         """The prompt and the answers of a row. There is no chat where the row is to be dropped."""
         value = cell(row, self.prompt) if len(self.statement) == 1 else join_statement(row, self.statement, self.prompt)
         if (chat := read_chat(value, keep_media=not self.require_answer)) is None:
@@ -101,6 +103,10 @@ class Layout:
             return Problem(None, [], flaw)
         while fold(self.prompt) != "prompt" and chat[-1]["role"] != "user":
             chat.pop()  # A whole conversation ends with the reply that the model is to write.
+        if chat[0]["role"] not in ("system", "developer"):
+            own = cell(row, self.system) if self.system else None
+            if text := (own if isinstance(own, str) and own.strip() else system_prompt):
+                chat.insert(0, {"role": "system", "content": text})
         # A box is of no use to a program's tests, nor where nothing is compared.
         default = "" if self.answer is None or (accepted and needs_own_reward(accepted[0])) else INSTRUCTION
         if self.choices and isinstance((turn := last_user_turn(chat))["content"], str):

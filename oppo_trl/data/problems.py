@@ -6,9 +6,10 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..prompts import encode_prompt, plain_text
+from ..prompts import encode_prompt, has_chat_template, plain_text
 from .answers import needs_own_reward
 from .arrow import Media, to_dataset
+from .code_tasks import CODE_INSTRUCTION, is_code_task, is_livecodebench, livecodebench_chat
 from .columns import Row
 from .layout import Layout
 from .notices import notify
@@ -36,6 +37,7 @@ def load_problems(
     chat_template_kwargs: dict[str, Any] | None = None,
     seed: int = 0,
     require_answer: bool = True,
+    system_prompt: str | None = None,
 ) -> "Dataset":
     r"""Read problems into a dataset with `prompt`, `answer` (a string) and the source's other columns.
 
@@ -53,14 +55,16 @@ def load_problems(
         chat_template_kwargs: What the trainer passes to the chat template, so that lengths are counted alike.
         seed: Fixes the order of options that the source leaves unordered, as GPQA does.
         require_answer: False is for a reward of your own: rows with no answer stay, with `answer` None.
+        system_prompt: Opens each chat that has no system turn, and no column `system` or `system_prompt` for one.
 
+    Rows with `tests`, or in LiveCodeBench's layout, need no answer, and are asked for a program.
     A worked solution is kept as `solution`. Where several answers are right, `accepted_answers` lists them.
     Dropped rows are reported in a warning. Input that cannot be read raises `InputError`.
     """
     if max_prompt_length is not None and tokenizer is None:
         raise InputError("max_prompt_length counts tokens, so it needs a tokenizer. Pass tokenizer=... as well.")
     template_kwargs = chat_template_kwargs or {}
-    as_text = tokenizer is not None and not (template_kwargs.get("chat_template") or tokenizer.chat_template)
+    as_text = tokenizer is not None and not has_chat_template(tokenizer, template_kwargs)
     named = [column for column in (prompt_column, answer_column) if column]
     problems: list[Row] = []
     dropped: Dropped = defaultdict(list)
@@ -69,8 +73,10 @@ def load_problems(
     parts = source_parts(source)
     for part in parts:
         name = source_name(part)
-        rows = placed_rows(part, split, config, named, media)
+        rows = map(_with_code_prompt, placed_rows(part, split, config, named, media))
         head = list(islice(rows, _LAYOUT_ROWS))
+        if head and require_answer and not answer_column and is_code_task(head[0][1]):
+            require_answer, instruction = False, CODE_INSTRUCTION if instruction is None else instruction
         if not head and len(parts) > 1:
             notify(f"{name} has no rows.")
             continue
@@ -81,7 +87,7 @@ def load_problems(
         origin = f"{name} " if len(parts) > 1 else ""
         for place, row in _without_dapo_copies(chain(head, rows), dropped):
             try:
-                chat, accepted, flaw = layout.read(row, instruction, seed)
+                chat, accepted, flaw = layout.read(row, instruction, seed, system_prompt)
             except InputError as error:
                 raise InputError(f"{name}, {place}: {error}") from None
             if chat is None:
@@ -98,6 +104,11 @@ def load_problems(
     if require_answer:
         _mention_odd_answers(source_name(source), [problem["answer"] for problem in problems], layout.answer)
     return to_dataset(problems, media)
+
+
+def _with_code_prompt(placed: tuple[str, Row]) -> tuple[str, Row]:
+    place, row = placed
+    return (place, {"prompt": livecodebench_chat(row)} | row) if is_livecodebench(row) else placed
 
 
 def _detect_layout(
@@ -119,7 +130,8 @@ def _mention_odd_answers(name: str, answers: list[str], column: str | None) -> N
     if checked := sum(map(needs_own_reward, answers)):
         notify(
             f"{name}: {checked:,} of {len(answers):,} answers in {column!r} are test cases or other input for a "
-            "checking program, which answer_reward cannot grade. They need a code reward, or another of your own."
+            "checking program, which answer_reward cannot grade. They need a code reward: one of your own, or "
+            "code_reward with the column renamed to `tests`."
         )
     long = (answer for answer in answers if len(answer) > _PROSE_WORDS and not needs_own_reward(answer))
     if worked := sum(len(answer.split(maxsplit=_PROSE_WORDS)) > _PROSE_WORDS for answer in long):

@@ -1,7 +1,7 @@
 """Files of completions made elsewhere, sorted by the problem that each answers."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ..data import find_answer_column, read_gold
@@ -29,6 +29,10 @@ class Response:
     num_tokens: int | None = None  # None: unknown
     truncated: bool | None = None
     thinking_opened: bool = False  # its prompt ended with `<think>`
+
+    @classmethod
+    def of_record(cls, record: dict[str, Any]) -> "Response":
+        return cls(**{field.name: record[field.name] for field in fields(cls)})
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -13,12 +13,15 @@ from typing import Any
 
 from ..data import find_answer_column, load_problems, read_answer
 from ..data.chats import CHOICE_INSTRUCTION, INSTRUCTION, add_instruction, last_user_turn
-from ..data.columns import Row, find_column
+from ..data.code_tasks import CODE_INSTRUCTION, is_livecodebench, livecodebench_chat
+from ..data.columns import PROMPT_COLUMNS, Row, find_column
 from ..data.sources import placed_rows
 from ..errors import InputError
 from ..prompts import Message, Prompt, message_text, plain_text
+from ..shared.agents import Agent, prompt_of
+from ..shared.task import Task
 from .benchmarks import Source
-from .livecodebench import code_prompt, is_code_row, read_tests
+from .options import EvalOptions
 
 ID_COLUMNS = ("problem_id", "question_id", "unique_id")
 
@@ -32,7 +35,13 @@ class Problem:
     code_row: Row | None = None  # LiveCodeBench's row, whose tests stay packed until they run
     source_id: str | None = None  # what the dataset calls it
     columns: Row | None = None  # the whole row, for reward functions
-    untouched: bool = False  # that row is the source's own
+
+    @property
+    def row(self) -> Row:
+        """As training would hand it to rewards and environments."""
+        if self.columns is None:
+            return {"prompt": self.prompt, "answer": self.answer}
+        return self.columns | {"prompt": self.prompt} if self.text or "prompt" in self.columns else self.columns
 
 
 def digest(values: Iterable[Any]) -> str:
@@ -48,7 +57,7 @@ def text_id(text: str) -> str:
 
 def question_text(prompt: list[Message], instruction: str | None = None) -> str:
     text = message_text(last_user_turn(prompt)).strip()
-    for ending in (instruction or "", INSTRUCTION, CHOICE_INSTRUCTION):
+    for ending in (instruction or "", INSTRUCTION, CHOICE_INSTRUCTION, CODE_INSTRUCTION):
         text = text.removesuffix(ending.strip()).rstrip()
     return text
 
@@ -72,57 +81,65 @@ def with_held_out_split(source: Source) -> Source:
     return source
 
 
-def read_problems(
-    source: Source,
-    prompt_column: str | None = None,
-    answer_column: str | None = None,
-    instruction: str | None = None,
-    *,
-    likely_columns: Sequence[str | None] = (None, None),
-    require_answer: bool = True,
-    leave_untouched: Callable[[Row], bool] = lambda row: False,
-) -> list[Problem]:
-    """`likely_columns` stand in for the two that are named, in a source that has them."""
-    named = [column for column in (prompt_column, answer_column, *likely_columns) if column]
+def read_problems(source: Source, options: EvalOptions, agent: Agent) -> tuple[list[Problem], Task]:
+    """The problems, posed as in training, and the task that says what grades them."""
+    named = [column for column in (options.prompt_column, options.answer_column, *options.likely_columns) if column]
     rows = iter(placed_rows(source.location, source.split, source.config, named))
     first = list(islice(rows, 1))
     sample = first[0][1] if first else {}
-    if first and is_code_row(sample):
-        return with_distinct_ids(_code_problems(chain(first, rows), source.location, instruction))
-    likely_prompt, likely_answer = (column and find_column(sample, [column]) for column in likely_columns)
-    prompt_column, answer_column = prompt_column or likely_prompt, answer_column or likely_answer
-    if not (instruction or prompt_column) and leave_untouched(sample):
-        answer_column = answer_column or find_answer_column(sample)
-        return with_distinct_ids(
-            _as_it_is(row, f"{source.location}, {at}", answer_column) for at, row in chain(first, rows)
-        )
-    dataset = load_problems(
-        source.location,
-        split=source.split,
-        config=source.config,
-        prompt_column=prompt_column,
-        answer_column=answer_column,
-        instruction=instruction,
-        require_answer=require_answer,
+    # These stand in for the two that are named, in a source that has them.
+    likely_prompt, likely_answer = (column and find_column(sample, [column]) for column in options.likely_columns)
+    answer_column = options.answer_column or likely_answer
+    posing = replace(options, prompt_column=options.prompt_column or likely_prompt)
+    task = Task.find(
+        replace(posing, instruction=None) if options.untouched and not options.instruction else posing, agent, sample
     )
-    problems = []
-    for row in dataset.to_list():
-        # Arrow gives every turn the keys of all others, and a chat template would see those as set.
-        prompt = [{key: value for key, value in turn.items() if value is not None} for turn in row["prompt"]]
-        _refuse_images(row, source.location)
-        text = question_text(prompt, instruction)
-        problems.append(Problem(text_id(text), text, prompt, row["answer"], source_id=_source_id(row), columns=row))
-    return with_distinct_ids(problems)
+    has_prompts = bool(posing.prompt_column or find_column(sample, PROMPT_COLUMNS))
+    task = replace(task, options=posing, untouched=task.untouched and not (options.untouched is False and has_prompts))
+    if is_livecodebench(sample):
+        problems = _code_problems(chain(first, rows), source.location, options.instruction)
+    elif task.untouched:
+        answer_column = answer_column or find_answer_column(sample)
+        problems = (_as_it_is(row, f"{source.location}, {at}", answer_column, agent) for at, row in chain(first, rows))
+    else:
+        loading = {"split": source.split, "config": source.config, "system_prompt": options.system_prompt}
+        loaded = task.load(source.location, answer_column=answer_column, **loading)
+        problems = (_prepared(row, source.location, options) for row in loaded)
+    return with_distinct_ids(problems), task
 
 
-def _as_it_is(row: Row, place: str, answer_column: str | None) -> Problem:
+def problem_texts(source: Source, columns: Sequence[str | None]) -> list[str]:
+    """The questions of a training set. `columns` name its prompt and answer, if it has such columns."""
+    rows = placed_rows(source.location, source.split, source.config, [column for column in columns if column])
+    sample = next(rows, ("", {}))[1]
+    prompt, answer = (column and find_column(sample, [column]) for column in columns)
+    loading: dict[str, Any] = {"split": source.split, "config": source.config, "require_answer": False}
+    loaded = load_problems(source.location, prompt_column=prompt, answer_column=answer, **loading)
+    return list(loaded["question_content"]) if is_livecodebench(sample) else [*map(question_text, loaded["prompt"])]
+
+
+def made_up_problems(count: int) -> list[Problem]:
+    """For an environment that makes its own, each from the seed that its id gives."""
+    return [Problem(f"episode-{number}", "", prompt_of({}), columns={}) for number in range(count)]
+
+
+def _prepared(row: Row, name: str, options: EvalOptions) -> Problem:
+    _refuse_images(row, name)
+    text = question_text(row["prompt"], options.instruction)
+    prompt = plain_text(row["prompt"]) if options.as_text else row["prompt"]
+    return Problem(text_id(text), text, prompt, row["answer"], source_id=_source_id(row), columns=row)
+
+
+def _as_it_is(row: Row, place: str, answer_column: str | None, agent: Agent) -> Problem:
+    answer = read_answer(row, answer_column) if answer_column else None
+    if agent.environment_factory and not row.get("prompt"):
+        return Problem(digest([row]), "", prompt_of(row), answer, source_id=_source_id(row), columns=row)
     if not (prompt := row.get("prompt")) or not isinstance(prompt, str | list):
         raise InputError(f"{place} has no `prompt`. Give each row one, as text or as a chat.")
     _refuse_images(row, place)
     turns = [] if isinstance(prompt, str) else [turn for turn in prompt if turn.get("role") == "user"]
     text = question_text([{"role": "user", "content": plain_text(turns[-1:] or prompt)}])
-    answer = read_answer(row, answer_column) if answer_column else None
-    return Problem(text_id(text), text, prompt, answer, source_id=_source_id(row), columns=row, untouched=True)
+    return Problem(text_id(text), text, prompt, answer, source_id=_source_id(row), columns=row)
 
 
 def _refuse_images(row: Row, place: str) -> None:
@@ -138,12 +155,8 @@ def _source_id(row: Row) -> str | None:
 
 def _code_problems(rows: Iterable[tuple[str, Row]], name: str, instruction: str | None) -> Iterator[Problem]:
     for place, row in rows:
-        try:
-            if not isinstance(text := row.get("question_content"), str) or not text.strip():
-                raise ValueError("it has no `question_content`")
-            read_tests(row)  # now, so that a bad row is found before any sampling
-        except ValueError as error:
-            raise InputError(f"{name}, {place} is not a usable LiveCodeBench problem: {error}.") from error
-        prompt = [{"role": "user", "content": code_prompt(row)}]
+        if not isinstance(text := row.get("question_content"), str) or not text.strip():
+            raise InputError(f"{name}, {place} is not a usable LiveCodeBench problem: it has no `question_content`.")
+        prompt = livecodebench_chat(row)
         add_instruction(prompt, instruction or "")
-        yield Problem(text_id(text), text, prompt, code_row=row, source_id=_source_id(row))
+        yield Problem(text_id(text), text, prompt, code_row=row, source_id=_source_id(row), columns=row)

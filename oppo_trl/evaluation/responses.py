@@ -1,41 +1,81 @@
 """Sampling each problem's responses into a journal, leaving out those that it already holds."""
 
-from dataclasses import asdict, fields
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cached_property, partial
 
 from tqdm.auto import tqdm
 
 from ..errors import InputError
-from ..prompts import encode_prompts
 from ..rewards.thinking import ends_in_thinking, marker_decoder
+from ..shared.agents import Agent
+from ..shared.grader import Episode
 from ..shared.models import ModelFiles
+from ..shared.prompting import Prompting
 from ..shared.sampling import Decoding, Sampler, choose_backend, derive_seed, load_sampler
 from .completions import Response
+from .grading import Grades
 from .options import EvalOptions
 from .problems import Problem, digest
 from .store import Journal, Record
+
+Place = tuple[int, int]  # the position of a problem, and the number of one of its samples
 
 # These change how fast vLLM samples and not what, so a run may resume with others.
 _SPEED_OPTIONS = {
     *("tensor_parallel_size", "pipeline_parallel_size", "gpu_memory_utilization", "kv_cache_memory_bytes"),
     *("max_num_seqs", "max_num_batched_tokens", "enforce_eager", "enable_prefix_caching"),
 }
+_AGENT_OPTIONS = ("tools", "environment_factory", "max_tool_calling_iterations")
+
+
+class SharedModel:
+    """One model for several data sets: its files are read once, and its weights load when they are first needed."""
+
+    def __init__(self, options: EvalOptions) -> None:
+        self.options = options
+        self.files = ModelFiles(
+            str(options.model_name_or_path),
+            revision=options.model_revision,
+            trust_remote_code=options.trust_remote_code,
+        )
+        self.context = 0  # the most that any set needs
+
+    def plan(self, options: EvalOptions, problems: list[Problem], agent: Agent) -> "SamplingPlan":
+        plan = SamplingPlan(options, self, problems, agent)
+        self.context = max(self.context, plan.context)
+        return plan
+
+    @cached_property
+    def backend(self) -> str:
+        return choose_backend(self.options.backend)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        options = self.options
+        return load_sampler(
+            self.files,
+            backend=self.backend,
+            dtype=options.dtype,
+            batch_size=options.batch_size,
+            vllm_options=(options.vllm_options or {}) | {"max_model_len": self.context},
+        )
 
 
 class SamplingPlan:
     """Everything about sampling that can be settled, and checked, before the weights load."""
 
-    def __init__(self, options: EvalOptions, files: ModelFiles, problems: list[Problem]) -> None:
-        self.options, self.files, self.problems = options, files, problems
-        self.backend = choose_backend(options.backend)
+    def __init__(self, options: EvalOptions, model: SharedModel, problems: list[Problem], agent: Agent) -> None:
+        self.options, self.model, self.problems = options, model, problems
+        self.files = files = model.files
+        self.backend = model.backend
         self.decoding = Decoding(options.max_completion_length, options.temperature, options.top_p, options.top_k)
         self._decode = marker_decoder(files.tokenizer) or partial(files.tokenizer.decode, skip_special_tokens=True)
-        template_kwargs = options.chat_template_kwargs or {}
-        self.prompt_ids = encode_prompts(files.tokenizer, [problem.prompt for problem in problems], **template_kwargs)
-        limits = [(options.vllm_options or {}).get("max_model_len") if self.backend == "vllm" else None]
-        limits += [files.context_length, max(map(len, self.prompt_ids)) + options.max_completion_length]
-        # No more than is needed: vLLM does not start unless its cache holds one sequence of this length.
-        self.context: int = min(limit for limit in limits if isinstance(limit, int) and limit > 0)
+        rows = [problem.row for problem in problems]
+        self.prompting = prompting = Prompting(rows, files.tokenizer, files.generation_config, options, agent)
+        self.prompt_ids, self.stop_ids, self.loop = prompting.prompt_ids, prompting.stop_ids, prompting.loop
+        chosen = (options.vllm_options or {}).get("max_model_len") if self.backend == "vllm" else None
+        self.context = prompting.needed_context(chosen, files.context_length)
         if min(map(len, self.prompt_ids)) >= self.context:
             raise InputError(f"No prompt fits in the {self.context} tokens of {files.name}. Use a longer context.")
 
@@ -54,11 +94,11 @@ class SamplingPlan:
             "top_p": options.top_p,
             "top_k": options.top_k,
             "seed": options.seed,
-            "stop_token_ids": self.files.stop_ids,
+            "stop_token_ids": self.stop_ids,
             "backend": self.backend,
             "dtype": options.dtype,
             "vllm_options": engine or None,
-        }
+        } | ({name: getattr(options, name) for name in _AGENT_OPTIONS} if self.loop else {})
 
     def context_use(self) -> Record:
         """How many problems the model's context leaves no room for, or less than `max_completion_length`."""
@@ -68,43 +108,60 @@ class SamplingPlan:
             "prompts_with_less_room": sum(0 < room < self.decoding.max_new_tokens for room in rooms),
         }
 
-    def sample(self, journal: Journal) -> list[list[Response]]:
-        """The responses to each problem. The model loads only if some are missing."""
+    def sample(self, journal: Journal, grades: Grades, keep_ids: bool) -> list[list[Record]]:
+        """The records of each problem's responses. The model loads only if some are missing.
+
+        Only with `keep_ids` do they hold the sampled ids, which a user's reward may read and the text does not give
+        back. An environment's episodes go into `grades` at once, since its state is then gone.
+        """
         saved = {(record["problem_id"], record["sample"]): record for record in journal.recover()}
-        draws = range(self.options.samples)
+        draws, live = range(self.options.samples), bool(self.options.environment_factory)
         missing = [(i, n) for i, problem in enumerate(self.problems) for n in draws if (problem.id, n) not in saved]
+        if live:
+            unplayed = {i for i, _ in missing} | {i for i, p in enumerate(self.problems) if p.id not in grades.saved}
+            missing = [(i, n) for i in sorted(unplayed) for n in draws]
         if missing:
-            stream = self._load_sampler().stream(
-                [self.prompt_ids[i] for i, _ in missing],
-                [derive_seed(self.options.seed, n, *self.problems[i].id.encode()) for i, n in missing],
-                self.decoding,
-            )
-            for index, ids in tqdm(stream, "Sampling", len(saved) + len(missing), initial=len(saved), unit="response"):
-                i, n = missing[index]
-                record = saved[self.problems[i].id, n] = self._record(i, n, ids)
-                journal.append(record)
-        return [[_response(saved[problem.id, n]) for n in draws] for problem in self.problems]
+            self.model.sampler.stop_ids = self.stop_ids
+            found = self._play(missing, grades if live else None) if self.loop else self._draw(missing, keep_ids)
+            total = len(self.problems) * len(draws)
+            for (i, n), sampled in tqdm(found, "Sampling", total, initial=total - len(missing), unit="response"):
+                problem = self.problems[i]
+                saved[problem.id, n] = {"problem_id": problem.id, "sample": n, "answer": problem.answer} | sampled
+                journal.append(saved[problem.id, n])
+        return [[saved[problem.id, n] for n in draws] for problem in self.problems]
 
-    def _load_sampler(self) -> Sampler:
-        return load_sampler(
-            self.files,
-            backend=self.backend,
-            dtype=self.options.dtype,
-            batch_size=self.options.batch_size,
-            vllm_options=(self.options.vllm_options or {}) | {"max_model_len": self.context},
-        )
+    def episode(self, index: int, record: Record) -> Episode:
+        """A response whose record holds its ids, as a reward would see it in training."""
+        problem, ids = self.problems[index], record["completion_ids"]
+        if self.loop:
+            return Episode(problem.row, problem.prompt, record["completion"], ids)
+        return self.prompting.episode(problem.row, self.prompt_ids[index], ids)
 
-    def _record(self, index: int, sample: int, ids: list[int]) -> Record:
-        problem = self.problems[index]
-        prompt, completion = self._decode(self.prompt_ids[index]), self._decode(ids)
-        response = Response(
-            completion=completion,
-            num_tokens=len(ids),
-            truncated=not ids or ids[-1] not in self.files.stop_ids,
-            thinking_opened=ends_in_thinking(prompt),
-        )
-        return {"problem_id": problem.id, "sample": sample, "answer": problem.answer} | asdict(response)
+    def _seed(self, index: int, sample: int) -> int:
+        return derive_seed(self.options.seed, sample, *self.problems[index].id.encode())
 
+    def _draw(self, wanted: list[Place], keep_ids: bool) -> Iterator[tuple[Place, Record]]:
+        prompts, seeds = [self.prompt_ids[i] for i, _ in wanted], [self._seed(*place) for place in wanted]
+        for index, ids in self.model.sampler.stream(prompts, seeds, self.decoding):
+            opened = ends_in_thinking(self._decode(prompts[index]))
+            response = Response(self._decode(ids), len(ids), not ids or ids[-1] not in self.stop_ids, opened)
+            yield wanted[index], asdict(response) | ({"completion_ids": ids} if keep_ids else {})
 
-def _response(record: Record) -> Response:
-    return Response(**{field.name: record[field.name] for field in fields(Response)})
+    def _play(self, wanted: list[Place], grades: Grades | None) -> Iterator[tuple[Place, Record]]:
+        assert self.loop is not None
+        count = self.options.samples
+        size = max(1, self.options.batch_size // count) * count  # whole problems
+        for start in range(0, len(wanted), size):
+            places = wanted[start : start + size]
+            # No sample has so high a number, so it gives the seed that a problem's samples share.
+            seeds = [(self._seed(i, 2**32), self._seed(i, n)) for i, n in places]
+            rows = [self.problems[i].row for i, _ in places]
+            episodes = self.loop.play(rows, seeds, self.model.sampler, self.decoding)
+            if grades is not None:
+                firsts = range(0, len(places), count)
+                grades.add([(self.problems[places[at][0]].id, episodes[at : at + count]) for at in firsts])
+            for place, episode in zip(places, episodes, strict=True):
+                ids = episode.ids or []
+                written = len(ids) if episode.mask is None else sum(episode.mask)  # without the tools' output
+                response = Response(episode.completion, written, ids[-1] not in self.stop_ids)
+                yield place, asdict(response) | {"completion_ids": ids}

@@ -8,23 +8,27 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..data.columns import cell
 from ..errors import InputError
-from ..prompts import plain_text
-from ..shared.reward_names import trl_would_train_on
+from ..prompts import has_chat_template, plain_text
+from ..shared.agents import Agent
+from ..shared.calls import required_arguments
+from ..shared.fitting import runs_code
+from ..shared.grader import Episode, Grader
+from ..shared.reward_names import CODE_REWARD, OURS, TRL_CHAT_REWARDS
+from ..shared.task import Task, check_tests
 from .benchmarks import Source, find_source
 from .completions import Response, read_completions
-from .grading import grade
-from .options import EvalOptions
+from .grading import Grades
+from .options import DEFAULT_EPISODES, EvalOptions
 from .overlap import find_overlap
-from .problems import Problem, digest, read_problems, with_held_out_split
+from .problems import Problem, digest, made_up_problems, problem_texts, read_problems, with_held_out_split
 from .results import summarise
-from .sandbox import check_sandbox
 from .statistics import mean_score
 from .store import GRADES, RESULTS, SAMPLES, VERSION, Journal, Record, claim_folder, write_json
 
 if TYPE_CHECKING:
-    from .own_rewards import OwnRewards
-    from .shared_model import SharedModel
+    from .responses import SamplingPlan, SharedModel
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +43,7 @@ def evaluate_all(requests: Sequence[EvalOptions], warnings: Sequence[str] = ()) 
 
     @cache
     def model() -> "SharedModel":
-        from .shared_model import SharedModel  # grading a file needs no torch
+        from .responses import SharedModel  # grading a file needs no torch
 
         return SharedModel(requests[0])
 
@@ -60,13 +64,14 @@ class _Evaluation:
         self.folder = Path(options.output_dir).expanduser()
         self.warnings = list(warnings)
         self.dataset: str | None = None
-        self.rewards: OwnRewards | None = None
-        if options.own_rewards:
-            from . import own_rewards
-
-            self.rewards = own_rewards.OwnRewards(options)
-
-        problems = self._read_dataset() if options.dataset_name else []
+        self.plan: SamplingPlan | None = None
+        agent = Agent() if options.completions_file else Agent.named(options.tools, options.environment_factory)
+        if options.dataset_name:
+            problems, self.task = self._read_dataset(agent)
+        else:
+            problems = made_up_problems(options.max_problems or DEFAULT_EPISODES) if agent else []
+            self.task = Task.find(options, agent, {})
+            self.dataset = options.environment_factory
         if options.completions_file:
             problems, self.responses = self._read_completions(options.completions_file, problems)
         self.problems = problems = problems[: options.max_problems]
@@ -79,16 +84,52 @@ class _Evaluation:
             )
         else:
             model().files.require_weights()
-            self.plan = model().plan(options, problems)
+            self.plan = model().plan(options, problems, agent)
             self.settings |= self.plan.settings()
             self.context = self._check_context(self.plan.context_use(), self.plan.context)
+        self.grader = self._grader()
+
+    @property
+    def own_rewards(self) -> bool:
+        """False if one of our rewards grades alone. It gives 0 or 1, and needs only a response's text."""
+        rewards = self.task.rewards
+        return len(rewards) != 1 or rewards[0] not in OURS or bool(self.task.agent.reward_names)
+
+    @property
+    def _reads_ids(self) -> bool:
+        return self.plan is not None and (self.own_rewards or bool(self.task.agent))
+
+    def _grader(self) -> Grader:
+        options = self.options
+        grader = (self.plan.prompting.grader if self.plan is not None and self._reads_ids else Grader)(
+            self.task.reward_funcs(),
+            reward_weights=options.reward_weights if self.own_rewards else None,
+            success_reward=options.success_reward if self.own_rewards else None,
+            success_threshold=options.success_threshold,
+            allow_code_execution=options.allow_code_execution,
+        )
+        if self.own_rewards:
+            grader.success.load_state_dict(options.success_state or {})
+        return grader
 
     def run(self) -> Record | None:
         options, problems = self.options, self.problems
-        responses = self.responses if options.completions_file else self.plan.sample(Journal(self.folder / SAMPLES))
+        grades = Grades(self.grader, Journal(self.folder / GRADES), self.own_rewards)
+        if self.plan is not None:
+            self.records = self.plan.sample(Journal(self.folder / SAMPLES), grades, self._reads_ids)
+            self.responses = [[*map(Response.of_record, group)] for group in self.records]
         if options.sample_only:
             return None
-        verdicts, rewards = self._grade(responses)
+        missing = [i for i, problem in enumerate(problems) if problem.id not in grades.saved]
+        try:
+            grades.add_missing(((problems[i].id, self._episodes(i)) for i in missing), len(problems))
+        except InputError as error:
+            raise InputError(f"{error} The responses are saved: mend it, and repeat the command.") from error
+        verdicts, rewards = grades.verdicts([problem.id for problem in problems])
+        if ungraded := sum(found.count("not_graded") for found in verdicts):
+            self._warn(f"The reward gave None for {ungraded} responses. They count as wrong.")
+        if self.own_rewards and (doubt := self.grader.success.doubt()):
+            self._warn(doubt)
         results = {
             "version": VERSION,
             "model": options.model_name_or_path,
@@ -99,60 +140,46 @@ class _Evaluation:
             **self.context,
             "overlap": self.overlap and self.overlap | _score_without(self.overlap, problems, verdicts),
             **rewards,
-            **summarise(problems, responses, verdicts),
+            **summarise(problems, self.responses, verdicts),
         }
         write_json(self.folder / RESULTS, results)
         return results
 
-    def _grade(self, responses: list[list[Response]]) -> tuple[list[list[str]], Record]:
-        options, journal = self.options, Journal(self.folder / GRADES)
-        if self.rewards is None:
-            jobs = list(zip(self.problems, responses, strict=True))
-            return grade(jobs, journal, options.limits, options.code_workers), {}
-        tokenizer = self.model().files.tokenizer if options.model_name_or_path else None
-        samples = [] if options.completions_file else Journal(self.folder / SAMPLES).recover()
-        sampled = {(record["problem_id"], record["sample"]): record.get("completion_ids") for record in samples}
-
-        def ids(problem: Problem, sample: int, response: Response) -> list[int] | None:
-            found = sampled.get((problem.id, sample))
-            return _encode(tokenizer, response) if found is None and tokenizer is not None else found
-
-        tasks = [
-            (problem, group, [ids(problem, n, response) for n, response in enumerate(group)])
-            for problem, group in zip(self.problems, responses, strict=True)
-        ]
-        template = (options.chat_template_kwargs or {}).get("chat_template")
-        as_chats = tokenizer is None or bool(template or tokenizer.chat_template)
-        verdicts, summary = self.rewards.grade(tasks, journal, as_chats)
-        if ungraded := sum(found.count("not_graded") for found in verdicts):
-            self._warn(f"The reward gave None for {ungraded} responses. They count as wrong.")
-        return verdicts, summary
+    def _episodes(self, index: int) -> list[Episode]:
+        if self.plan is not None and self._reads_ids:
+            return [self.plan.episode(index, record) for record in self.records[index]]
+        problem, episodes = self.problems[index], []
+        tokenizer = self.model().files.tokenizer if self.own_rewards and self.options.model_name_or_path else None
+        as_chats = not isinstance(problem.prompt, str) and (
+            tokenizer is None or has_chat_template(tokenizer, self.options.chat_template_kwargs)
+        )
+        as_chats |= any(name in TRL_CHAT_REWARDS for name in self.task.rewards)
+        for response in self.responses[index]:
+            completion = response.completion
+            if as_chats and isinstance(completion, str):
+                completion = [{"role": "assistant", "content": completion}]
+            prompt = problem.prompt if as_chats else plain_text(problem.prompt)
+            ids = tokenizer and _encode(tokenizer, response)
+            episodes.append(Episode(problem.row, prompt, completion, ids, thinking_opened=response.thinking_opened))
+        return episodes
 
     def _warn(self, message: str) -> None:
         """Now, while the run can still be stopped, and again beside the results."""
         logger.warning("Warning: %s", message)
         self.warnings.append(message)
 
-    def _read_dataset(self) -> list[Problem]:
+    def _read_dataset(self, agent: Agent) -> tuple[list[Problem], Task]:
         options = self.options
         source = find_source(str(options.dataset_name), options.data_dir, options.dataset_config, options.dataset_split)
         source = with_held_out_split(source)
-        may_stay = options.own_rewards and (
-            options.untouched or (options.untouched, options.instruction) == (None, None)
-        )
-        problems = read_problems(
-            source,
-            options.prompt_column,
-            options.answer_column,
-            options.instruction,
-            likely_columns=options.likely_columns,
-            require_answer=self.rewards is None or self.rewards.need_answers,
-            leave_untouched=lambda row: may_stay and trl_would_train_on(row, options.reward_funcs or ()),
-        )
+        problems, task = read_problems(source, options, agent)
+        if problems[0].code_row and not any(map(runs_code, task.reward_funcs())):
+            self._warn(f"These problems are graded by their tests, not by {', '.join(task.rewards)}.")
+            task = replace(task, rewards=[CODE_REWARD])
         self.dataset = ", ".join(filter(None, [source.location, source.config, source.split]))
         if source.size not in (None, len(problems)):
             self._warn(f"{source.location} has {len(problems)} problems, but {options.dataset_name} has {source.size}.")
-        return problems
+        return problems, task
 
     def _read_completions(self, path: str, problems: list[Problem]) -> tuple[list[Problem], list[list[Response]]]:
         options = self.options
@@ -185,23 +212,23 @@ class _Evaluation:
             "num_problems": len(problems),
             "problem_set": digest(sorted(digest([p.id, p.answer, p.code_row]) for p in problems)),
         }
-        if problems[0].code_row is None:
-            if self.rewards:
-                source = str(options.dataset_name or options.completions_file)
-                self.rewards.check(problems[0], source, has_ids=bool(options.model_name_or_path))
-                settings |= self.rewards.settings()
+        task, source = self.task, str(options.dataset_name or options.completions_file or "an environment's problems")
+        funcs = task.reward_funcs()
+        task.check_columns(funcs, problems[0].row, source, "Add that column, or name other --reward_funcs.")
+        for name, func in zip(task.rewards, funcs, strict=True):
+            if not options.model_name_or_path and "completion_ids" in required_arguments(func):
+                raise InputError(f"The reward {name} reads token ids. Give --model_name_or_path, for its tokenizer.")
+        if self.own_rewards:
+            settings["reward_funcs"] = task.rewards
+        if not any(map(runs_code, funcs)):
             return settings
-        if self.rewards:
-            self._warn(f"These problems are graded by their tests, not by {', '.join(self.rewards.names)}.")
-            self.rewards = None
+        for number, problem in enumerate(problems, 1):
+            check_tests(problem.row, f"{source}, problem {number}", required=len(funcs) == 1)
         if not options.sample_only:
-            if not options.allow_code_execution:
-                raise InputError(
-                    "Grading these problems runs programs that the model wrote, with your access to files and the "
-                    "network. Add --allow_code_execution, best inside a container; or use --sample_only."
-                )
-            check_sandbox(options.limits)
-        if public := sum(not (problem.code_row or {}).get("private_test_cases") for problem in problems):
+            task.check_execution(options.allow_code_execution, "; or use --sample_only")
+        if problems[0].code_row is None:
+            settings["tests"] = digest(sorted(digest([p.id, cell(p.row, "tests")]) for p in problems))
+        elif public := sum(not problem.row.get("private_test_cases") for problem in problems):
             self._warn(f"{public} of {len(problems)} problems have only their public tests, so scores run high.")
         return settings | {"code_seconds": options.code_seconds, "code_memory_mb": options.code_memory_mb}
 
@@ -221,13 +248,11 @@ class _Evaluation:
                 "--train_dataset_name needs the problems' text. Give --dataset_name, or a column `problem`."
             )
         source = Source(options.train_dataset_name, options.train_dataset_config, options.train_dataset_split)
-        try:
-            train = read_problems(source, likely_columns=options.likely_columns, require_answer=False)
-        except InputError:
-            if not (options.prompt_column or options.answer_column):
-                raise
-            train = read_problems(source, options.prompt_column, options.answer_column)
-        found = find_overlap([problem.text for problem in problems], (problem.text for problem in train))
+        named = (options.prompt_column, options.answer_column)
+        train = problem_texts(
+            source, [own or likely for own, likely in zip(named, options.likely_columns, strict=True)]
+        )
+        found = find_overlap([problem.text for problem in problems], train)
         if found:
             whole = sum(match.share == 1 for match in found)
             self._warn(
@@ -239,7 +264,7 @@ class _Evaluation:
                 "id": problems[match.problem].id,
                 "share": match.share,
                 "problem": problems[match.problem].text,
-                "train_problem": train[match.train_problem].text,
+                "train_problem": train[match.train_problem],
             }
             for match in found
         ]

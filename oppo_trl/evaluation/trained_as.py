@@ -1,5 +1,7 @@
 """The options under which a model is evaluated as it was trained: from its run's folder, or from its recipe."""
 
+import json
+import sysconfig
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,10 +13,15 @@ from ..runs.curves import reward_functions
 from ..runs.folder import RunFolder, read_manifest
 from ..runs.provenance import saved_settings
 from ..runs.records import read_records, step_files
-from ..shared.reward_names import BUILT_IN, DEFAULT_REWARD, split_name
+from ..shared.names import load_named, split_name
+from ..shared.reward_names import BUILT_IN, DEFAULT_REWARD, load_reward, without_reward_model
+from ..shared.stops import STOP_KEYS
+from .options import EvalOptions
 
 # These describe one list of rewards, so they are taken from one place or not at all.
 REWARD_OPTIONS = ("reward_funcs", "reward_weights", "success_reward", "success_threshold", "success_state")
+_POSING_OPTIONS = ("instruction", "chat_template_kwargs", "tools", "environment_factory", "max_tool_calling_iterations")
+_CODE_OPTIONS = ("code_seconds", "code_memory_mb")
 _RECORDED_STEPS = 5  # whose prompts are read
 
 
@@ -26,19 +33,25 @@ class Training:
 
 def from_settings(settings: Mapping[str, Any]) -> Training:
     """From a recipe's keys, or from those that a run saved."""
-    found = Training({name: settings.get(name) for name in ("instruction", "chat_template_kwargs", *REWARD_OPTIONS)})
+    found = Training({name: settings.get(name) for name in (*_POSING_OPTIONS, *REWARD_OPTIONS)})
     options = found.options
-    for name in ("reward_funcs", "reward_weights"):
+    options |= {
+        name: settings[name]
+        for name in _CODE_OPTIONS
+        if settings.get(name) != getattr(EvalOptions, name) and name in settings
+    }
+    generation = settings.get("generation_kwargs") or {}
+    generation = json.loads(generation) if isinstance(generation, str) else generation
+    options["generation_kwargs"] = {name: generation[name] for name in STOP_KEYS if name in generation} or None
+    if texts := generation.get("stop_strings") or generation.get("stop"):
+        found.doubts["stop_strings"] = f"Training also stopped at {texts!r}, and eval stops only at tokens."
+    for name in ("reward_funcs", "reward_weights", "tools"):
         if options[name] is not None and not isinstance(options[name], list):
             options[name] = [options[name]]
-    if model := settings.get("reward_model_name_or_path"):  # it stood first, and says nothing of right and wrong
-        options["reward_weights"] = (options["reward_weights"] or [None])[1:] or None
-        chosen = str(options["success_reward"])
-        if chosen in ("0", str(model).split("/")[-1]) or not options["reward_funcs"]:
-            options |= dict.fromkeys(REWARD_OPTIONS)
+    if model := settings.get("reward_model_name_or_path"):
+        options |= without_reward_model(options, model)
+        if not options["reward_funcs"]:
             found.doubts["reward_funcs"] = f"Training was graded by the model {model}, and answer_reward grades here."
-        elif chosen.isdigit():
-            options["success_reward"] = str(int(chosen) - 1)
     found.options = {name: value for name, value in options.items() if value not in (None, [])}
     return found
 
@@ -65,9 +78,10 @@ def from_run(folder: Path) -> Training:
                 f"{folder} was trained with {', '.join(names) or 'rewards'} of a script's own, and answer_reward "
                 "grades here. Give --reward_funcs file.py:function to grade as it did."
             )
-    if found.options.get("reward_funcs") == [DEFAULT_REWARD]:
+    has_environment = "environment_factory" in found.options
+    if found.options.get("reward_funcs") == [DEFAULT_REWARD] and not has_environment:
         found.options = {name: value for name, value in found.options.items() if name not in REWARD_OPTIONS}
-    elif "reward_funcs" in found.options:
+    elif "reward_funcs" in found.options or has_environment:
         found.options["success_state"] = _success_state(folder)
     if rows := settings.get("rows"):
         found.options |= {"untouched": rows["untouched"], "likely_columns": (rows["prompt"], rows["answer"])}
@@ -106,10 +120,27 @@ def _recover_instruction(found: Training, run: Path) -> None:
         found.options["instruction"] = ""
 
 
-def refuse_bundled_rewards(names: list[str], folder: Path) -> None:
-    """A model's folder may be a download, and evaluating it must not run code that came with it."""
-    for name in names:
-        source = split_name(name)[0]
-        place = Path(source if source.endswith(".py") else source.replace(".", "/")).expanduser().resolve()
-        if source and place.is_relative_to(folder.resolve()) and (place.exists() or place.with_suffix(".py").exists()):
-            raise InputError(f"{folder} names a reward inside itself. If you trust it, give --reward_funcs {name}.")
+def check_functions(taken: Mapping[str, Any], folder: Path) -> None:
+    """Load the functions that `folder` names. It may be a download, so it cannot choose just any code to run."""
+    for option, kind in (("reward_funcs", "reward"), ("tools", "tool"), ("environment_factory", "environment")):
+        given = taken.get(option) or []
+        for name in [given] if isinstance(given, str) else given:
+            source = split_name(name)[0]
+            place = Path(source if source.endswith(".py") else source.replace(".", "/")).expanduser().resolve()
+            exists = bool(source) and (place.exists() or place.with_suffix(".py").exists())
+            if exists and place.is_relative_to(folder.resolve()):
+                raise InputError(f"{folder} names a {kind} inside itself. If you trust it, give --{option} {name}.")
+            # The model decides what a tool is called with, so an installed one such as a shell must be asked for.
+            is_installed = "site-packages" in place.parts or place.is_relative_to(sysconfig.get_path("stdlib"))
+            is_own = (exists or source.endswith(".py")) and not is_installed
+            if kind != "reward" and not (is_own or source.startswith("oppo_trl.toy.")):
+                raise InputError(
+                    f"{folder} was trained with the {kind} {name}. If you trust it, give --{option} {name}."
+                )
+            try:
+                load_reward(name) if kind == "reward" else load_named(name, option, or_else=Mapping)
+            except InputError as error:
+                raise InputError(
+                    f"{folder} was trained with the {kind} {name}. Run this where it was trained, or give --{option}. "
+                    f"({error})"
+                ) from error

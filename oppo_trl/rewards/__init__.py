@@ -1,24 +1,28 @@
-"""The reward: 1 when a response's final answer equals the gold answer."""
+"""The rewards: 1 when a response's final answer equals the gold answer, or its program passes the tests."""
 
 from collections.abc import Callable, Sequence
-from functools import wraps
 from typing import Any
 
 from ..data.answers import ACCEPTED_COLUMN, accepted_answers
 from ..data.columns import with_alternatives
 from ..errors import InputError
 from ..prompts import Prompt, message_text
+from .code import code_feedback, code_reward
 from .extraction import final_answers
 from .matching import is_correct
-from .thinking import empty_prompt, ends_in_thinking, marker_decoder, opens_thinking, visible_text
+from .thinking import for_tokenizer, opens_thinking, visible_texts
 
-__all__ = ["answer_reward", "answer_reward_for", "opens_thinking"]
+__all__ = ["answer_reward", "answer_reward_for", "code_feedback", "code_reward", "opens_thinking"]
 
 _QUESTION_CHARACTERS = 8000  # The end of a prompt holds the question, and each cached verdict keeps a copy.
 
 
 def answer_reward(
-    completions: Sequence[Prompt], answer: Sequence[Any], *, thinking_opened: bool = False, **kwargs: Any
+    completions: Sequence[Prompt],
+    answer: Sequence[Any],
+    *,
+    thinking_opened: bool | Sequence[bool] = False,
+    **kwargs: Any,
 ) -> list[float | None]:
     """1.0 for each completion whose last box or final answer line equals its gold answer, else 0.0.
 
@@ -27,7 +31,7 @@ def answer_reward(
         answer: One gold answer a completion, or a list or mapping of accepted ones. Where it is missing, empty or a
             placeholder, the reward is None.
         thinking_opened: The chat template ends the prompt with `<think>` (see `opens_thinking`), so a completion has
-            no answer until it closes the tag.
+            no answer until it closes the tag. One value for all, or one for each.
         **kwargs: TRL's other arguments. `prompts` shows what would be a mere copy of the question, its options, and
             whether it opens `<think>`. `accepted_answers` holds alternatives, as `load_problems` gives them.
 
@@ -38,12 +42,12 @@ def answer_reward(
     prompts = kwargs.get("prompts") or [""] * len(completions)
     listed = kwargs.get(ACCEPTED_COLUMN) or [None] * len(completions)
     rewards: list[float | None] = []
-    for completion, value, others, prompt in zip(completions, answer, listed, prompts, strict=True):
+    texts = visible_texts(completions, prompts, thinking_opened)
+    for text, value, others, prompt in zip(texts, answer, listed, prompts, strict=True):
         golds = accepted_answers(value)
         if not golds:
             rewards.append(None)
             continue
-        text = visible_text(completion, thinking_opened or (bool(prompt) and ends_in_thinking(prompt)))
         rewards.append(float(_is_right(text, golds if others is None else with_alternatives(golds, others), prompt)))
     return rewards
 
@@ -62,23 +66,4 @@ def _is_right(text: str, golds: list[str], prompt: Prompt) -> bool:
 
 def answer_reward_for(tokenizer: Any, **template_kwargs: Any) -> Callable[..., list[float | None]]:
     """`answer_reward` for a TRL trainer, knowing whether this tokenizer's chat template opens `<think>`."""
-    opened = opens_thinking(tokenizer, **template_kwargs)
-    decode = marker_decoder(tokenizer)
-    opened_in_ids = decode is not None and ends_in_thinking(decode(empty_prompt(tokenizer, **template_kwargs)))
-
-    @wraps(answer_reward)  # TRL names the reward's metrics after the function.
-    def reward(completions: Sequence[Prompt], answer: Sequence[Any], **kwargs: Any) -> list[float | None]:
-        templated = any(not isinstance(completion, str) for completion in completions)
-        # With a response template, which TRL may set later, TRL takes the thinking out, closed or not.
-        parsed = getattr(tokenizer, "response_template", None) is not None
-        if decode and kwargs.get("completion_ids") and not (templated and parsed) and _are_single_turns(completions):
-            # TRL's decoding has dropped the markers, which would leave thought and answer as one text.
-            marked = [decode(ids) for ids in kwargs["completion_ids"]]
-            return answer_reward(marked, answer, thinking_opened=opened_in_ids and templated, **kwargs)
-        return answer_reward(completions, answer, thinking_opened=opened and templated and not parsed, **kwargs)
-
-    return reward
-
-
-def _are_single_turns(completions: Sequence[Prompt]) -> bool:
-    return all(isinstance(completion, str) or len(completion) == 1 for completion in completions)
+    return for_tokenizer(answer_reward, tokenizer, **template_kwargs)

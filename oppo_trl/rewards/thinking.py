@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import partial, wraps
 from typing import Any
 
 from ..data.limits import check_response
-from ..prompts import Prompt, encode_prompt, message_text
+from ..prompts import Prompt, encode_prompt, has_chat_template, message_text
 
 _NAMES = r"(?:[a-z]{1,12}[:_])?(?:think|thinking|thought|reasoning|scratchpad) ?"
 # For each family of markers: text that all of them hold, what opens thinking, and what closes it. Looking for that
@@ -68,6 +69,17 @@ def ends_in_thinking(prompt: Prompt) -> bool:
     )
 
 
+def visible_texts(
+    completions: Sequence[Prompt], prompts: Sequence[Prompt] | None, opened: bool | Sequence[bool]
+) -> list[str]:
+    """`visible_text` of each. A completion began inside its thinking if `opened` says so, or its prompt does."""
+    flags = opened if isinstance(opened, Sequence) else [opened] * len(completions)
+    return [
+        visible_text(completion, flag or (bool(prompt) and ends_in_thinking(prompt)))
+        for completion, prompt, flag in zip(completions, prompts or [""] * len(completions), flags, strict=True)
+    ]
+
+
 def visible_text(completion: Prompt, opened: bool) -> str:
     """What the last assistant turn says after its thinking. `opened`: it began inside its thinking."""
     if not isinstance(completion, str):
@@ -89,6 +101,53 @@ def visible_text(completion: Prompt, opened: bool) -> str:
     elif opened and not closed:
         return ""
     return text[: _opening(text)] if is_marked else text
+
+
+def for_tokenizer(reward: Callable[..., Any], tokenizer: Any, **template_kwargs: Any) -> Callable[..., Any]:
+    """`reward`, which takes `thinking_opened`, made to know this tokenizer's markers and what its template opens."""
+    opened_in_text = opens_thinking(tokenizer, **template_kwargs)
+    decode = marker_decoder(tokenizer) or partial(tokenizer.decode, skip_special_tokens=True)
+    opened_in_ids = ends_in_thinking(decode(empty_prompt(tokenizer, **template_kwargs)))
+    drops_markers = marker_decoder(tokenizer) is not None
+    turn_start = _generation_prompt(tokenizer, **template_kwargs)
+
+    def read(completion: Prompt, ids: list[int] | None) -> tuple[Prompt, bool]:
+        """What to grade, and whether that begins inside thinking."""
+        if isinstance(completion, str):
+            return decode(ids) if ids and drops_markers else completion, False
+        # With a response template, which TRL may set later, TRL takes out the thinking that it recognises.
+        parsed = getattr(tokenizer, "response_template", None) is not None
+        turn = completion[-1] if completion else {}
+        if parsed and (turn.get("role") != "assistant" or any(map(turn.get, ("tool_calls", *_PARSED_FIELDS)))):
+            return completion, False
+        # Otherwise its text may lack the markers, or be thinking that was cut off, so the last turn is read anew.
+        if ids and (parsed or drops_markers):
+            start = 0 if len(completion) == 1 else _after_last(ids, turn_start)
+            if start is not None:
+                return decode(ids[start:]), opened_in_ids
+        return completion, opened_in_text and not parsed
+
+    @wraps(reward.func if isinstance(reward, partial) else reward)  # TRL names its metrics after the function
+    def fitted(completions: Sequence[Prompt], *args: Any, **kwargs: Any) -> Any:
+        ids = kwargs.get("completion_ids") or [None] * len(completions)
+        found = [read(completion, own) for completion, own in zip(completions, ids, strict=True)]
+        opened = {"thinking_opened": [flag for _, flag in found]}
+        return reward([text for text, _ in found], *args, **kwargs | opened)
+
+    return fitted
+
+
+def _generation_prompt(tokenizer: Any, **template_kwargs: Any) -> list[int]:
+    """The ids that open an assistant's turn."""
+    if not has_chat_template(tokenizer, template_kwargs):
+        return []
+    asked = tokenizer.apply_chat_template([{"role": "user", "content": "?"}], return_dict=False, **template_kwargs)
+    return empty_prompt(tokenizer, **template_kwargs)[len(asked) :]
+
+
+def _after_last(ids: list[int], part: list[int]) -> int | None:
+    ends = range(len(ids), len(part) - 1, -1) if part else ()
+    return next((end for end in ends if ids[end - len(part) : end] == part), None)
 
 
 def _after_thinking(text: str) -> tuple[str, bool]:

@@ -1,38 +1,23 @@
 """How the trainer reads a dataset's rows: their answers, their images, and their prompts as plain text."""
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
 
 from datasets import Dataset, IterableDataset
 
-from ..data import find_answer_column, read_answer
 from ..data.answers import ACCEPTED_COLUMN
-from ..data.columns import find_column
-from ..errors import InputError
 from ..oracle.hints import named_fields
 from ..prompts import has_images, plain_text
+from ..shared.fitting import answer_column as answer_column
+from ..shared.fitting import read_answers as read_answers
 
 Row = dict[str, Any]
 
 
 def problem_hash(row: Mapping[str, Any]) -> int:
     return zlib.crc32(repr(row.get("prompt")).encode())
-
-
-def answer_column(row: Mapping[str, Any], chosen: str | None, required: bool = False) -> str | None:
-    """The column that the user chose, or else the one that looks like the answer."""
-    column = find_column(row, [chosen]) if chosen else find_answer_column(row)
-    if column is None and required:
-        missing = f"no column {chosen!r}" if chosen else "no column that looks like the answer"
-        raise InputError(f"The dataset has {missing}. Set answer_column to one of: {', '.join(row)}.")
-    return column
-
-
-def read_answers(rows: Sequence[Mapping[str, Any]], chosen: str | None) -> list[str | None]:
-    column = answer_column(rows[0], chosen)
-    return [None if column is None else read_answer(row, column) for row in rows]
 
 
 def datasets_of(train: Any, evaluation: Any) -> Iterator[Any]:

@@ -73,14 +73,16 @@ def required_arguments(reward: Callable[..., Any]) -> list[str]:
     return [p.name for p in _parameters(reward) if p.default is p.empty and not p.kind.name.startswith("VAR")]
 
 
-def check_signature(reward: Callable[..., Any], columns: Collection[str], source: str, fix: str) -> None:
+def check_signature(
+    reward: Callable[..., Any], columns: Collection[str], source: str, fix: str, also_given: Collection[str] = ()
+) -> None:
     """Refuse a reward that TRL's call would fail on, given the columns of `source`."""
-    passed = {*GIVEN, *columns} - {"prompt", "completion"}
+    passed = {*GIVEN, *also_given, *columns} - {"prompt", "completion"}
     if missing := [name for name in required_arguments(reward) if name not in passed]:
         raise InputError(
-            f"The reward {reward_name(reward)} takes `{missing[0]}`, which is neither `prompts`, `completions`, "
+            f"The function {reward_name(reward)} takes `{missing[0]}`, which is neither `prompts`, `completions`, "
             f"`completion_ids` nor a column of {source} ({', '.join(columns)}). {fix}"
         )
     parameters = _parameters(reward)
     if not any(p.kind is p.VAR_KEYWORD for p in parameters) and passed - {p.name for p in parameters}:
-        raise InputError(f"The reward {reward_name(reward)} is given every column by name. Add **kwargs to it.")
+        raise InputError(f"The function {reward_name(reward)} is given every column by name. Add **kwargs to it.")

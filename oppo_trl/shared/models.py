@@ -10,17 +10,7 @@ from transformers.utils import cached_file, find_adapter_config_file
 
 from ..errors import InputError
 from ..prompts import context_length, is_empty_tokenizer
-
-
-def stop_token_ids(tokenizer: Any, generation_config: Any) -> list[int]:
-    """The tokens that end a response in training: the tokenizer's EOS, the model's, and the template's end of turn."""
-    declared = generation_config.eos_token_id
-    stops = [tokenizer.eos_token_id, *(declared if isinstance(declared, list | tuple) else [declared])]
-    if tokenizer.chat_template:
-        from ..trl_compat import get_chat_template_end_of_turn_token_id
-
-        stops.append(get_chat_template_end_of_turn_token_id(tokenizer))
-    return sorted({token for token in stops if token is not None})
+from .stops import stop_token_ids
 
 
 class ModelFiles:
@@ -47,7 +37,8 @@ class ModelFiles:
                 f"({str(error).strip().splitlines()[0]})"
             ) from error
         self.context_length = context_length(self.config)
-        self.stop_ids = stop_token_ids(self.tokenizer, self._load_generation_config())
+        self.generation_config = self._load_generation_config()
+        self.stop_ids = stop_token_ids(self.tokenizer, self.generation_config)
 
     @property
     def base_options(self) -> dict[str, Any]:

@@ -14,16 +14,16 @@ def split_name(name: str) -> tuple[str, str]:
     return source, member
 
 
-def load_named(name: str, option: str, kind: str = "function") -> Any:
+def load_named(name: str, option: str, kind: str = "function", or_else: type | tuple[()] = ()) -> Any:
     """The callable that `file.py:name`, `module:name` or `module.name` stands for. Errors name `option`.
 
-    Modules may lie in the working directory.
+    Modules may lie in the working directory. An instance of `or_else` need not be callable.
     """
     source, member = split_name(name)
     if not source or not member or name.endswith(".py"):
         raise InputError(f"{option} has {name!r}. Write file.py:{kind} or module:{kind}.")
     found = getattr(_import(source, option), member, None)
-    if not callable(found):
+    if not (callable(found) or isinstance(found, or_else)):
         raise InputError(f"{option} names {member}, but {source} has no such {kind}.")
     return found
 
@@ -32,7 +32,8 @@ def _import(source: str, option: str) -> Any:
     file = Path(source).expanduser().resolve() if source.endswith(".py") else None
     if file and not file.is_file():
         raise InputError(f"{option} names the file {source}, which does not exist.")
-    sys.path.append(str(file.parent if file else Path.cwd()))  # last, so that it hides no installed package
+    if (folder := str(file.parent if file else Path.cwd())) not in sys.path:
+        sys.path.append(folder)  # last, so that it hides no installed package
     try:
         module = import_module(file.stem if file else source)
     except (ImportError, SyntaxError, TypeError) as error:  # TypeError: a name that starts with a dot

@@ -16,7 +16,8 @@ from transformers import GenerationConfig, LogitsProcessorList, TopKLogitsWarper
 from ..errors import InputError
 from ..passes.scoring import input_device
 from ..prompts import context_length
-from .models import ModelFiles, stop_token_ids
+from .models import ModelFiles
+from .stops import stop_token_ids
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,16 @@ class Sampler(ABC):
         return [responses[i] for i in range(len(prompt_ids))]
 
     def stream(
-        self, prompt_ids: Sequence[list[int]], seeds: Sequence[int], decoding: Decoding
+        self,
+        prompt_ids: Sequence[list[int]],
+        seeds: Sequence[int],
+        decoding: Decoding,
+        used: Sequence[int] | None = None,
     ) -> Iterator[tuple[int, list[int]]]:
-        """(index of the prompt, response), each as soon as it is finished."""
+        """(index of the prompt, response), each as soon as it is finished. `used` tokens come off each one's limit."""
         requests = []
         for index, (ids, seed) in enumerate(zip(prompt_ids, seeds, strict=True)):
-            budget = decoding.max_new_tokens
+            budget = decoding.max_new_tokens - (used[index] if used else 0)
             if self.context_length is not None:
                 budget = min(budget, self.context_length - len(ids))
             if budget > 0:

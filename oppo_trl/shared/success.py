@@ -57,9 +57,11 @@ class Seen:
     @property
     def is_score(self) -> bool:
         """Whether the values are spread out. A sum of bonuses takes few, from 0, and a right answer makes it jump."""
-        if len(self.values) < 4 or (len(self.values) < 9 and self.values[0] <= 0):
+        many = len(self.values) >= 8
+        if not (many or (len(self.values) >= 4 and self.values[0] > 0)):
             return False
-        return max(high - low for low, high in pairwise(self.values)) < 2 / 3 * self.span
+        widest = max(high - low for low, high in pairwise(self.values))
+        return widest < (1 / 2 if many else 2 / 3) * self.span  # a few scores can leave a wide gap by chance
 
     @property
     def level(self) -> "Level":

@@ -215,7 +215,7 @@ def test_the_commands_explain_bad_flags(flags, tmp_path):
         (["inspect"], "either a run folder"),
         (["inspect", str(tmp_path), *flags], "either a run folder"),
         (["check", "--dataset_name", "x"], "both --model_name_or_path"),
-        (["check", *flags, "--success_reward", "2"], "function name or position"),
+        (["check", *flags, "--success_reward", "2"], "Give a position"),
         (["check", *flags, "--output_dir", str(tmp_path / "problems.jsonl")], "Cannot write"),
     ]:
         with pytest.raises(SystemExit, match=message):

@@ -17,7 +17,6 @@ from oppo_trl.commands.train_inputs import load_datasets
 from oppo_trl.commands.train_options import parse
 from oppo_trl.errors import InputError
 from oppo_trl.shared.models import ModelFiles
-from oppo_trl.shared.reward_names import load_reward
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 from tests.tiny_run import SETTINGS, flags, saved_weights, write_rows
 
@@ -107,10 +106,11 @@ def problems(sources, **options):
 
 
 def test_accuracy_reward_takes_problems_that_trl_could_not_pose(sources):
-    (row,) = problems(sources, reward_funcs="accuracy_reward").train.select([3])
+    found = problems(sources, reward_funcs="accuracy_reward")
+    row, (reward,) = found.train[3], found.task.reward_funcs()
     said = [[{"role": "assistant", "content": rf"\boxed{{{n}}}"}] for n in (6, 7)]
     assert "boxed" in row["prompt"][0]["content"]
-    assert load_reward("accuracy_reward")(said, [row["solution"]] * 2) == [1, 0]
+    assert reward(completions=said, answer=[row["answer"]] * 2, solution=["Worked."] * 2) == [1, 0]
 
 
 def test_a_reward_that_reads_chats_is_refused_for_a_model_with_none(sources, tmp_path):
@@ -126,9 +126,9 @@ def test_a_mixture_holds_out_the_same_rows_each_time(sources, tmp_path):
     assert first == again and sorted(first[0] + first[1]) == [row["answer"] for row in TEXTS]
 
 
-def test_inspect_grades_with_the_reward_that_says_right_or_wrong(sources, tmp_path, capsys):
+def test_check_grades_with_the_reward_that_says_right_or_wrong(sources, tmp_path, capsys):
     argv = [
-        "inspect",
+        "check",
         *(f"--{name}={value}" for name, value in sources.items()),
         "--output_dir",
         str(tmp_path),
@@ -136,6 +136,6 @@ def test_inspect_grades_with_the_reward_that_says_right_or_wrong(sources, tmp_pa
         "2",
     ]
     main([*argv, "--num_problems", "1", "--reward_funcs", "think_format_reward", "accuracy_reward"])
-    assert "Grading with accuracy_reward" in capsys.readouterr().err and (tmp_path / "credit.html").exists()
+    assert "Right means accuracy_reward >= 0.5" in capsys.readouterr().out
     with pytest.raises(SystemExit, match="takes `tests`"):
         main([*argv, "--reward_funcs", "tests.commands.test_train.needs_tests"])

@@ -120,7 +120,12 @@ def test_a_bad_recipe_is_refused(tmp_path, recipe, message):
         ({"reward_model_name_or_path": "./absent/reward/model"}, "reward_model_name_or_path: Cannot load"),
         ({"teacher_model_name_or_path": "./absent/teacher/model"}, "teacher_model_name_or_path: Cannot load"),
         ({"success_reward": "accuracy"}, r"one of \['parity'\]"),
-        ({"reward_weights": 1, "reward_model_name_or_path": "judge"}, "1 entries for 2 rewards"),
+        ({"reward_weights": 1, "reward_model_name_or_path": "{model}"}, "1 entries for 2 rewards"),
+        ({"tools": "json:dumps"}, "type hints"),
+        ({"tools": "tests.shared.test_agreement:add"}, "cannot show tool calls"),
+        ({"environment_factory": "json:JSONDecoder"}, "needs a method `reset"),
+        ({"hint_func": f"{__name__}:needs_tests"}, "takes `tests`"),
+        ({"reward_funcs": "code_reward"}, "--allow_code_execution"),
         ({"loss_type": "ppo"}, "loss_type is 'ppo'"),
         ({"scale_rewards": "groups"}, "scale_rewards"),
         ({"importance_sampling_level": "tokens"}, "importance_sampling_level"),
@@ -137,8 +142,24 @@ def test_a_bad_recipe_is_refused(tmp_path, recipe, message):
 )
 def test_bad_input_fails_before_the_model_loads(sources, tmp_path, monkeypatch, options, message):
     monkeypatch.delattr(train, "OPPOTrainer")
+    options = {name: sources["model_name_or_path"] if x == "{model}" else x for name, x in options.items()}
     with pytest.raises(InputError, match=message):
         train.main(flags(**sources | {"output_dir": tmp_path} | options))
+
+
+def test_a_dry_run_writes_nothing(sources, tmp_path, capsys):
+    train.main(flags(**sources, output_dir=tmp_path / "out", dry_run=True))
+    assert "checks have passed" in capsys.readouterr().out and not (tmp_path / "out").exists()
+
+
+def test_resume_false_starts_afresh_and_loses_nothing(sources, tmp_path, capsys):
+    (tmp_path / "recipe.yaml").write_text("resume_from_checkpoint: false")
+    given = flags(**sources, output_dir=tmp_path / "out", max_steps=1)
+    train.main([*given, "--resume_from_checkpoint", "false"])
+    first = saved_weights(tmp_path / "out")
+    train.main([*given, "--config", str(tmp_path / "recipe.yaml"), "--learning_rate", "0.1"])
+    assert "Resuming" not in capsys.readouterr().out and not same(first, saved_weights(tmp_path / "out"))
+    assert same(first, saved_weights(tmp_path / "out/earlier-run-1"))
 
 
 @pytest.mark.parametrize(

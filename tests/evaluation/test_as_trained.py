@@ -10,7 +10,7 @@ import pytest
 from oppo_trl.cli import main
 from oppo_trl.commands.eval_options import read_request
 from oppo_trl.errors import InputError
-from oppo_trl.evaluation import shared_model
+from oppo_trl.evaluation import responses
 from oppo_trl.runs.folder import seal
 from oppo_trl.runs.records import CreditLog
 from oppo_trl.shared.sampling import Sampler
@@ -101,7 +101,7 @@ def test_a_flag_wins_over_the_recipe_and_the_recipe_over_the_run(run):
     Path("train.yaml").write_text("learning_rate: 1e-6\ninstruction: Think.\noutput_dir: run\nseed: 5\ntop_p: 0.9\n")
     chosen = options_of(run / "checkpoint-1", "--config", "train.yaml", "--reward_funcs", "answer_reward")
     assert (chosen.instruction, chosen.chat_template_kwargs) == ("Think.", {"enable_thinking": False})
-    assert (chosen.own_rewards, chosen.seed, chosen.top_p) == (False, 0, 0.9)
+    assert (chosen.reward_funcs, chosen.seed, chosen.top_p) == (["answer_reward"], 0, 0.9)
     assert chosen.output_dir == "evals/run-checkpoint-1/aime24"
     assert options_of(run, "--config", "train.yaml", "--instruction", "").instruction == ""
 
@@ -210,7 +210,7 @@ def test_trls_accuracy_reward_grades_against_the_answer():
 
 @pytest.mark.parametrize(
     ("reward", "message"),
-    [("needs_tests", "takes `tests`"), ("too_few", "for each of 2 completions"), ("tiny_run.parity", "token ids")],
+    [("needs_tests", "takes `tests`"), ("too_few", "list of 2"), ("tiny_run.parity", "token ids")],
 )
 def test_a_reward_that_cannot_grade_says_why(reward, message):
     with pytest.raises(SystemExit, match=message):
@@ -226,8 +226,8 @@ def test_the_default_reward_sees_the_question_and_every_accepted_answer():
 
 
 def test_several_sets_load_the_model_once_and_give_one_table(run, monkeypatch, capsys):
-    loads, load = [], shared_model.load_sampler
-    monkeypatch.setattr(shared_model, "load_sampler", lambda *args, **kw: loads.append(1) or load(*args, **kw))
+    loads, load = [], responses.load_sampler
+    monkeypatch.setattr(responses, "load_sampler", lambda *args, **kw: loads.append(1) or load(*args, **kw))
     Path("other").mkdir()
     rows = tiny_run.rows(9)
     sets = [str(write_lines(Path(name), part)) for name, part in (("a.jsonl", rows[:3]), ("other/b.jsonl", rows[3:]))]

@@ -1,13 +1,16 @@
 """Recipe files: versioned YAML, which may also be a config file of `trl grpo`."""
 
+import difflib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from ..errors import InputError
-from .recipes import RECIPES, find_file, shipped
 
+RECIPES = Path(__file__).parents[1] / "recipes"
+ACCELERATE_CONFIGS = Path(__file__).parents[1] / "accelerate_configs"
 RECIPE_VERSION = 1
 
 # Far above real use. They keep a file that is no recipe from filling the stack or the memory.
@@ -22,6 +25,29 @@ ACCELERATE_KEYS = (
 )
 TORCHRUN_KEYS = ("nproc_per_node", "nnodes", "node_rank", "master_addr", "master_port", "rdzv_endpoint", "rdzv_id")
 LAUNCHER_KEYS = (*ACCELERATE_KEYS, *TORCHRUN_KEYS, "rdzv_backend")
+
+
+def shipped(folder: Path, suffix: str = ".yaml") -> dict[str, Path]:
+    """The files of one of the package's folders, by name."""
+    return {path.stem: path for path in sorted(folder.glob(f"*{suffix}"))}
+
+
+def find_file(name: str | Path, known: dict[str, Path], kind: str) -> Path:
+    """The user's own file if there is one, or else the shipped file of that name."""
+    path = Path(name).expanduser()
+    # A folder does not count: a run's output folder often has its recipe's name.
+    if path.exists() and not path.is_dir():
+        return path
+    if str(name) in known:
+        return known[str(name)]
+    cause = "it is a folder" if path.is_dir() else "there is no such file"
+    raise InputError(f"Cannot read the {kind} {name}: {cause}. {suggest_shipped(path.stem, known)}")
+
+
+def suggest_shipped(name: str, known: Iterable[str]) -> str:
+    if close := difflib.get_close_matches(name, list(known), n=1):
+        return f"Did you mean {close[0]}, which the package ships?"
+    return "`oppo-trl recipes` lists those that the package ships."
 
 
 class _Loader(yaml.SafeLoader):

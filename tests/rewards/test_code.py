@@ -10,8 +10,9 @@ import psutil
 import pytest
 
 from oppo_trl.errors import InputError
-from oppo_trl.evaluation.livecodebench import extract_program, judge, read_tests, same_output
-from oppo_trl.evaluation.sandbox import Limits, check_sandbox, run_program
+from oppo_trl.rewards.code.cases import read_tests
+from oppo_trl.rewards.code.judging import extract_program, judge, same_output
+from oppo_trl.rewards.code.sandbox import Limits, check_sandbox, run_program
 
 LIMITS = Limits(seconds=1, memory_mb=256, output_mb=1)
 STDIN_TESTS = [{"input": "1 2\n", "output": "3\n"}, {"input": "5 5\n", "output": "10\n"}]
@@ -50,7 +51,7 @@ def packed(value):
     ],
 )
 def test_verdicts_on_standard_input(program, verdict):
-    assert judge(fenced(program), STDIN_TESTS, None, LIMITS) == verdict
+    assert judge(program, read_tests({"tests": STDIN_TESTS}), LIMITS).verdict == verdict
 
 
 @pytest.mark.slow
@@ -67,7 +68,8 @@ def test_verdicts_on_standard_input(program, verdict):
     ],
 )
 def test_verdicts_on_functions(program, verdict):
-    assert judge(fenced(program), CALL_TESTS, "solve", LIMITS) == verdict
+    tests = read_tests({"tests": CALL_TESTS, "metadata": '{"func_name": "solve"}'})
+    assert judge(program, tests, LIMITS).verdict == verdict
 
 
 @pytest.mark.slow
@@ -129,7 +131,7 @@ def test_the_last_block_is_the_program():
 @pytest.mark.parametrize("store", [list, json.dumps, lambda tests: packed(json.dumps(tests))])
 def test_private_tests_follow_the_public_ones(store):
     row = {"public_test_cases": json.dumps(STDIN_TESTS[:1]), "private_test_cases": store(STDIN_TESTS[1:])}
-    assert read_tests(row) == (STDIN_TESTS, None)
+    assert read_tests(row) == ([("1 2\n", "3\n"), ("5 5\n", "10\n")], None, [])
 
 
 def test_packed_tests_cannot_run_code(tmp_path):
@@ -144,7 +146,12 @@ def test_packed_tests_cannot_run_code(tmp_path):
 
 @pytest.mark.parametrize(
     "tests, message",
-    [([], "no tests"), ([{"input": "1"}], "output"), ([CALL_TESTS[0] | {"testtype": "functional"}], "func_name")],
+    [
+        (["def check(f): assert f(1)"], "only define"),
+        (["assert ("], "not Python"),
+        ([{"input": "1"}], "output"),
+        ([CALL_TESTS[0] | {"testtype": "functional"}], "func_name"),
+    ],
 )
 def test_unusable_tests_are_refused(tests, message):
     with pytest.raises(ValueError, match=message):

@@ -1,4 +1,4 @@
-"""Runs a generated program in a child process. This contains accidents, not attacks: see docs/evaluation.md."""
+"""Runs a generated program in a child process. This contains accidents, not attacks: see docs/agents.md."""
 
 import json
 import os
@@ -8,10 +8,13 @@ import sys
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
-from ..errors import InputError
+from ...errors import InputError
 from . import sandbox_child
+
+_ERROR_BYTES = 8000  # kept from the end of standard error, where a traceback is
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,16 @@ class Limits:
 class Execution:
     failure: str | None  # "time_limit", "memory_limit", "output_limit" or "error"
     output: str = ""
+    errors: str = ""
 
 
-def run_program(source: str, stdin: str, limits: Limits, function: str | None = None) -> Execution:
-    """Run `source` as a script. With `function`, call that instead, as `sandbox_child.call_function` describes."""
+def run_program(
+    source: str, stdin: str, limits: Limits, function: str | None = None, statements: bool = False
+) -> Execution:
+    """Run `source` as a script; or as `call_function` or `run_statements` of `sandbox_child` describe."""
     task = {
         "function": function,
+        "statements": statements,
         "limits": {
             "cpu_seconds": limits.seconds,
             "wall_seconds": limits.wall_seconds,
@@ -49,6 +56,7 @@ def run_program(source: str, stdin: str, limits: Limits, function: str | None = 
         tempfile.TemporaryDirectory(prefix="oppo-trl-", ignore_cleanup_errors=True) as scratch,
         tempfile.TemporaryFile() as given,
         tempfile.TemporaryFile() as printed,
+        tempfile.TemporaryFile() as errors,
     ):
         Path(scratch, sandbox_child.PROGRAM_FILE).write_text(source, encoding="utf-8", errors="replace")
         given.write(stdin.encode(errors="replace"))
@@ -57,15 +65,17 @@ def run_program(source: str, stdin: str, limits: Limits, function: str | None = 
             [sys.executable, "-s", "-P", "-B", "-X", "utf8", sandbox_child.__file__, json.dumps(task)],
             stdin=given,
             stdout=printed,
-            stderr=subprocess.DEVNULL,
+            stderr=errors,
             cwd=scratch,
             env=_environment(scratch),
             start_new_session=True,
         )
-        if failure := _wait(process, limits):
-            return Execution(failure)
+        failure = _wait(process, limits)
         printed.seek(0)
-        return Execution(None, printed.read(limits.output_mb << 20).decode(errors="replace"))
+        errors.seek(max(0, errors.seek(0, os.SEEK_END) - _ERROR_BYTES))
+        output = printed.read(_ERROR_BYTES if failure else limits.output_mb << 20).decode(errors="replace")
+        # Without the folder's random name, so that one program always gets one hint.
+        return Execution(failure, output, errors.read(_ERROR_BYTES).decode(errors="replace").replace(scratch, "."))
 
 
 def _environment(scratch: str) -> dict[str, str]:
@@ -90,20 +100,21 @@ def _wait(process: subprocess.Popen, limits: Limits) -> str | None:
     failures = {
         0: None,
         sandbox_child.OUT_OF_MEMORY: "memory_limit",
-        -signal.SIGXFSZ: "output_limit",
-        -signal.SIGPROF: "time_limit",
-        -signal.SIGALRM: "time_limit",
+        sandbox_child.BY_SIGNAL + signal.SIGXFSZ: "output_limit",
+        sandbox_child.BY_SIGNAL + signal.SIGPROF: "time_limit",
+        sandbox_child.BY_SIGNAL + signal.SIGALRM: "time_limit",
     }
     return failures.get(status, "error")
 
 
+@cache
 def check_sandbox(limits: Limits) -> None:
     """Refuse to start where even a correct program would fail: that would read as a score of zero."""
     if sys.platform != "linux":
-        raise InputError("Running programs needs Linux, whose limits it relies on. Use --sample_only, and grade there.")
+        raise InputError("Running programs needs Linux, whose limits it relies on. Use a Linux container.")
     execution = run_program("print(len(bytearray(int(input()))))", "4000000", limits)
     if execution.output.strip() != "4000000":
         raise InputError(
             f"A trivial program fails ({execution.failure}) within {limits.seconds} s and {limits.memory_mb} MB. "
-            "Raise --code_seconds or --code_memory_mb."
+            "Raise code_seconds or code_memory_mb."
         )

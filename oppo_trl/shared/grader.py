@@ -1,0 +1,135 @@
+"""Rewards and verdicts outside training: each function is called as TRL calls it, and read as training reads it."""
+
+import asyncio
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+from ..prompts import Prompt
+from ..rewards import answer_reward
+from .calls import batch_keywords, call_on_batch, reward_name
+from .fitting import fit, runs_code
+
+if TYPE_CHECKING:
+    from .success import Success
+
+Rewards = list[float | None]  # of one response, by function
+
+
+@dataclass
+class Episode:
+    """A response, and what it answered. With tools it has several turns."""
+
+    row: Mapping[str, Any]
+    prompt: Prompt
+    completion: Prompt
+    ids: list[int] | None = None  # None for a completion made elsewhere
+    prompt_ids: list[int] | None = None
+    mask: list[bool] | None = None  # False at a tool's output; None if there is none
+    tools: Sequence[Any] | None = None  # that the prompt shows
+    environment: Any = None
+    thinking_opened: bool = False  # stands in for the ids, where there are none
+
+
+class Grader:
+    """`tokenizer` is None for completions made elsewhere. The other arguments are those of `OPPOConfig`."""
+
+    def __init__(
+        self,
+        funcs: Sequence[Callable[..., Any]],
+        tokenizer: Any = None,
+        template_kwargs: Mapping[str, Any] | None = None,
+        *,
+        reward_weights: Sequence[float] | None = None,
+        success_reward: str | None = None,
+        success_threshold: float | None = None,
+        answer_column: str | None = None,
+        allow_code_execution: bool = False,
+        environment_rewards: Mapping[str, Callable[..., Any]] | None = None,
+        loop: asyncio.AbstractEventLoop | None = None,
+    ) -> None:
+        if reward_weights and len(reward_weights) != len(funcs):
+            raise InputError(f"reward_weights has {len(reward_weights)} entries for {len(funcs)} reward_funcs.")
+        own = environment_rewards or {}
+        self.funcs = [*funcs, *own.values()]
+        self.names = [*map(reward_name, funcs), *own]
+        self.weights = [*(reward_weights or [1.0] * len(funcs)), *[1.0] * len(own)]
+        self.extras: dict[str, list[Any]] = {}  # what the last call's functions gave to `log_extra`
+        self._tokenizer, self._loop, self._chosen = tokenizer, loop, (success_reward, success_threshold)
+        self._fitting = (tokenizer, template_kwargs or {}, answer_column, allow_code_execution)
+        self._fitted: dict[int, Callable[..., Any]] = {}
+        if success_reward is not None:
+            self.success.describe()  # a wrong name is refused now
+
+    @cached_property
+    def success(self) -> "Success":
+        from .success import Success  # on first use, since grading a file with our own reward needs no torch
+
+        return Success(self.funcs, self.names, *self._chosen)
+
+    def call(self, func: Callable[..., Any], episodes: Sequence[Episode], name: str) -> list[Any]:
+        """What a reward or a hint function returns for each episode."""
+        keywords = batch_keywords(
+            [episode.row for episode in episodes],
+            prompts=[episode.prompt for episode in episodes],
+            completions=[episode.completion for episode in episodes],
+            completion_ids=[episode.ids for episode in episodes],
+            environments=None if episodes[0].environment is None else [episode.environment for episode in episodes],
+            log_extra=self.extras.__setitem__,
+            log_metric=lambda name, value: None,
+        )
+        if not (func is answer_reward or runs_code(func)):
+            from transformers import TrainerState
+
+            keywords["trainer_state"] = TrainerState()
+        elif self._tokenizer is None:
+            keywords["thinking_opened"] = [episode.thinking_opened for episode in episodes]
+        if id(func) not in self._fitted:
+            self._fitted[id(func)] = fit(func, *self._fitting)
+        return call_on_batch(self._fitted[id(func)], keywords, name, self._loop)
+
+    def rewards(self, episodes: Sequence[Episode]) -> list[Rewards]:
+        """A reward that is not finite is None here, as it teaches nothing in training."""
+        self.extras.clear()
+        table = [
+            _numbers(self.call(func, episodes, f"The reward {name}"), name)
+            for name, func in zip(self.names, self.funcs, strict=True)
+        ]
+        return [list(rewards) for rewards in zip(*table, strict=True)]
+
+    def total(self, rewards: Rewards) -> float | None:
+        known = [weight * reward for weight, reward in zip(self.weights, rewards, strict=True) if reward is not None]
+        return sum(known) if known else None
+
+    def judge(self, groups: Sequence[Sequence[Rewards]], learn: bool = True, alone: bool = False) -> list[list[Any]]:
+        """True, False or None for each response. With `learn`, these groups first help to set the level.
+
+        Training may call the better half of a group right. With `alone` no response is judged by its group.
+        """
+        import torch
+
+        size = max(map(len, groups))
+        absent: Rewards = [None] * len(self.names)
+        padded = [rewards for group in groups for rewards in list(group) + [absent] * (size - len(group))]
+        table = torch.tensor([[math.nan if x is None else x for x in rewards] for rewards in padded])  # (B, functions)
+        weights = torch.tensor(self.weights)
+        if learn:
+            self.success.judge(table, weights, size)
+        successes = self.success.judge(table, weights, 1 if alone else size, learn=False)[0].view(-1, size).tolist()
+        return [
+            [None if math.isnan(success) else bool(success) for success in row[: len(group)]]
+            for row, group in zip(successes, groups, strict=True)
+        ]
+
+
+def _numbers(values: list[Any], name: str) -> list[float | None]:
+    try:
+        numbers = [math.nan if value is None else float(value) for value in values]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The reward {name} must return a number or None for each completion, not {str(values)[:80]}."
+        ) from None
+    return [number if math.isfinite(number) else None for number in numbers]

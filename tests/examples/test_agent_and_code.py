@@ -1,0 +1,53 @@
+"""The examples of an agent and of a code task, each run from its recipe with a tiny model in place of its own."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+from trl.chat_template_utils import qwen3_chat_template
+
+from oppo_trl.cli import main
+from tests.evaluation.conftest import read_lines
+from tests.phrases import save_talker, tool_call
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def top_of_the_repository(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+def history(run):
+    return json.loads((run / "trainer_state.json").read_text())["log_history"]
+
+
+def test_the_agent_is_checked_trained_and_evaluated(tmp_path, capsys):
+    model = save_talker(tmp_path / "model", [tool_call("guess", number=n) for n in (2, 3)], qwen3_chat_template)
+    given = ["--config", "examples/agent/recipe.yaml", "--model_name_or_path", model]
+    main(["check", *given, "--num_problems", "3", "--num_generations", "4", "--output_dir", str(tmp_path)])
+    assert "Right means GuessTheNumber >= 0.5" in capsys.readouterr().out
+    assert "The number is" in (tmp_path / "oracle-check.html").read_text()
+
+    run = tmp_path / "run"
+    small = ["--max_steps", "1", "--num_generations", "4", "--per_device_train_batch_size", "16"]
+    main(["train", *given, *small, "--output_dir", str(run)])
+    assert history(run)[-1]["tools/call_frequency"] > 0 and history(run)[-1]["oppo/evidence_abs"] > 0
+
+    # The run names its environment, and the number of turns.
+    out, data = tmp_path / "eval", "examples/agent/problems.jsonl"
+    command = ["eval", str(run), "--dataset_name", data, "--max_problems", "3", "--num_samples", "4"]
+    main([*command, "--output_dir", str(out)])
+    samples, results = read_lines(out / "samples.jsonl"), json.loads((out / "results.json").read_text())
+    told = [[turn["content"] for turn in sample["completion"] if turn["role"] == "tool"] for sample in samples]
+    found = [sum("right" in answers for answers in told[at : at + 4]) for at in (0, 4, 8)]
+    assert [tally["correct"] for tally in results["problems"]] == found and found[0] == 0 < sum(found)
+    assert max(sum(turn["role"] == "assistant" for turn in sample["completion"]) for sample in samples) <= 4
+
+    # A stopped evaluation plays the rest, and in other batches, to the same result.
+    kept = (out / "grades.jsonl").read_text().splitlines(keepends=True)[:1]
+    (out / "grades.jsonl").write_text("".join(kept))
+    main([*command, "--output_dir", str(out), "--batch_size", "4"])
+    assert json.loads((out / "results.json").read_text()) == results
