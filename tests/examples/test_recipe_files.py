@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 import yaml
+from oppo_trl.commands.train_recipe import MAX_BYTES, MAX_NESTING, read_recipe
 
 from oppo_trl.cli import main
 from oppo_trl.commands.recipes import ACCELERATE_CONFIGS, RECIPES
-from oppo_trl.commands.train_recipe import MAX_BYTES, MAX_NESTING, read_recipe
 from oppo_trl.errors import InputError
 from tests.launch import ROOT
 from tests.tiny_run import contents
