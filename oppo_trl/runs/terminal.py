@@ -1,50 +1,12 @@
-"""The terminal's log line: the few metrics that show whether a run is healthy. The loggers still get them all."""
+"""What a run shows while it trains: a short log line in the terminal, or a table in a notebook."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from transformers import PrinterCallback, ProgressCallback
+from transformers import PrinterCallback, ProgressCallback, Trainer
 
+from .collapse import CollapseWarning
+from .log_line import log_line
 from .meter import install_meter
-
-# metric: how it is shown
-_SHOWN = {
-    "oppo/success_rate": "success {:.0%}",
-    "reward": "reward {:.3g}",
-    "oppo/uniform_groups": "uniform groups {:.0%}",
-    "imitation/groups": "imitated {:.0%}",
-    "completions/mean_length": "length {:,.0f}",
-    "completions/clipped_ratio": "cut off {:.0%}",
-    "entropy": "entropy {:.3g}",
-    "kl": "kl {:.2g}",
-    "grad_norm": "grad {:.3g}",
-    "oppo/trust": "trust {:.2f}",
-    "oppo/unhinted": "unhinted {:.0%}",
-    "oppo/unfilled_groups": "unfilled {:.0%}",
-    "step_time": "{:.3g} s/step",
-}
-_ONLY_IF_ANY = ("completions/clipped_ratio", "oppo/unhinted", "oppo/unfilled_groups")
-
-
-def log_line(logs: Mapping[str, Any], step: int, last_step: int) -> str | None:
-    """None for an entry that is not the trainer's own, such as a user's call of `log`."""
-    if "train_runtime" in logs:
-        return f"Training ended at step {step}, after {logs['train_runtime']:,.0f} s."
-    # An evaluation's metrics have a prefix. Of several data sets, only the loss says which one it was.
-    loss = next((name for name in logs if name == "loss" or name.endswith("_loss")), None)
-    prefix = "" if loss == "loss" else "eval_"
-    if loss is None or (prefix and f"{prefix}reward" not in logs):
-        return None
-    values = {name: logs.get(prefix + name) for name in _SHOWN}
-    if values["reward"] == values["oppo/success_rate"]:
-        del values["reward"]
-    parts = [
-        _SHOWN[name].format(value)
-        for name, value in values.items()
-        if value is not None and (value >= 0.005 or name not in _ONLY_IF_ANY)
-    ]
-    title = f"{loss.removesuffix('_loss')} at step {step}" if prefix else f"step {step}/{last_step}"
-    return " | ".join([title, *parts])
 
 
 class _Printer(PrinterCallback):
@@ -63,12 +25,16 @@ class _Progress(ProgressCallback):
             self.training_bar.write(line)
 
 
-def shorten_log(trainer: Any) -> None:
-    """Replace the callback with which transformers prints every metric, unless `log_level` asks for detail."""
+def shorten_log(trainer: Trainer) -> None:
+    """Add the callbacks that watch a run, and replace those with which transformers shows its log."""
     install_meter(trainer)
-    if trainer.args.log_level in ("info", "debug"):
-        return
+    trainer.add_callback(CollapseWarning)
+    detailed = trainer.args.log_level in ("info", "debug")  # then transformers prints every metric
     callbacks = trainer.callback_handler.callbacks
     for i, callback in enumerate(callbacks):
-        if short := {PrinterCallback: _Printer, ProgressCallback: _Progress}.get(type(callback)):
+        if type(callback).__name__ == "NotebookProgressCallback":
+            from .notebook import NotebookLog
+
+            callbacks[i] = NotebookLog()
+        elif not detailed and (short := {PrinterCallback: _Printer, ProgressCallback: _Progress}.get(type(callback))):
             callbacks[i] = short()
