@@ -14,21 +14,25 @@ def main(argv: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="oppo-trl inspect",
         usage="%(prog)s RUN [BASELINE]\n"
+        "       %(prog)s RUN [RUN ...] --baseline RUN [RUN ...]\n"
         "       %(prog)s --model_name_or_path MODEL --dataset_name PROBLEMS [--flag VALUE ...]",
         description="Write credit.html, from a training run's records or from responses sampled with no training.",
         allow_abbrev=False,
     )
     parser.add_argument(
-        "run", nargs="?", metavar="RUN", help="the output_dir of a training run, or an oracle-check.json"
+        "runs", nargs="*", metavar="RUN", help="the output_dir of a training run, or an oracle-check.json"
     )
     parser.add_argument(
-        "baseline", nargs="?", metavar="BASELINE", help="another run, whose curves are drawn beside RUN's"
+        "--baseline", nargs="+", metavar="RUN", help="runs to draw beside those; the second of just two needs no flag"
     )
     parser.add_argument("--output_dir", metavar="DIR", help="where credit.html goes (default: RUN, or here)")
     parser.add_argument(
         "--max_mb", type=float, default=MAX_MB, metavar="X", help=f"most of RUN's records to show (default: {MAX_MB:g})"
     )
     args = parse(parser, SampleSettings, argv)
+    if len(args.runs) == 2 and not args.baseline:
+        args.baseline = [args.runs.pop()]
+    args.run = next(iter(args.runs), None)
     if bool(args.run) == bool(args.model_name_or_path or args.dataset_name):
         raise InputError("Give either a run folder, or --model_name_or_path and --dataset_name (with --output_dir).")
     if args.run and (file := Path(args.run).expanduser()).is_file() and not args.baseline:
@@ -38,7 +42,7 @@ def main(argv: Sequence[str]) -> None:
         return
     args.output_dir = Path(args.output_dir or args.run or ".").expanduser()
     if args.run:
-        page = run_page(args.run, max_mb=args.max_mb, baseline=args.baseline)
+        page = run_page(args.runs, max_mb=args.max_mb, baseline=args.baseline)
     else:
         arguments = sampling_arguments(args, SampleSettings)
 

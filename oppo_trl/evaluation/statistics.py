@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import comb
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -80,6 +81,13 @@ class Gain:
         if self.low is None or self.high is None or self.low <= 0 <= self.high:
             return "unclear"
         return "better" if self.low > 0 else "worse"
+
+    def interval(self) -> dict[str, float | None]:
+        return {"value": self.value, "low": self.low, "high": self.high}
+
+    def judged(self) -> dict[str, Any]:
+        """As `sweep.json` and `compare --json` hold it."""
+        return {"verdict": self.verdict, "difference": self.interval(), "seeds_needed": self.seeds_needed}
 
 
 def run_means(scores: RunScores) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Results as tables for the terminal. JSON holds shares; these show percentages."""
 
+import textwrap
 from statistics import fmean
 
-from .statistics import MOST_SEEDS
+from .statistics import MOST_SEEDS, Gain
 from .store import Record
 
 
@@ -58,35 +59,52 @@ def comparisons_table(comparisons: dict[str, Record]) -> str:
     rows = [["pass@1", "baseline", "candidate", "difference", "95% interval", "the candidate"]]
     for name, comparison in comparisons.items():
         found = comparison["pass_at_k"]["1"]
-        sides = [f"{100 * found[side]:.1f}" for side in ("baseline", "candidate")]
-        rows.append([name, *sides, *_cells(found["difference"], sign="+"), _verdict(found["difference"])])
+        rows.append([name, *_sides(found), _verdict(found["difference"])])
     notes = [f"{line} [{name}]" for name, comparison in comparisons.items() for line in _warnings(comparison)]
-    return "\n".join([*align(rows), *notes])
+    return "\n".join([*align(rows), "", wrap(_scope(next(iter(comparisons.values())))), *notes])
+
+
+def _sides(found: Record) -> list[str]:
+    return [*(f"{100 * found[side]:.1f}" for side in ("baseline", "candidate")), *_cells(found["difference"], sign="+")]
 
 
 def _verdict(gain: Record) -> str:
-    return "is better" if gain["low"] > 0 else "is worse" if gain["high"] < 0 else "cannot be told from the baseline"
+    verdict = Gain(**gain).verdict
+    return "cannot be told from the baseline" if verdict == "unclear" else f"is {verdict}"
+
+
+def _scope(comparison: Record) -> str:
+    """What a comparison can speak of."""
+    if not (runs := comparison.get("num_runs")):
+        return (
+            "This speaks of these two models. It cannot speak of the methods that trained them, since two seeds of one "
+            "method often differ too. For that, give several runs a side (--baseline, --candidate) or use oppo-trl "
+            "sweep."
+        )
+    counts = f"Runs: {runs['baseline']} of the baseline, {runs['candidate']} of the candidate"
+    if min(runs.values()) < 2:
+        return f"{counts}. With one run on a side, this cannot speak of the methods."
+    return f"{counts}. The intervals cover other seeds and other problems."
 
 
 def comparison_table(comparison: Record) -> str:
     rows = [["", "baseline", "candidate", "difference", "95% interval"]]
-    for k, found in comparison["pass_at_k"].items():
-        sides = [f"{100 * found[side]:.1f}" for side in ("baseline", "candidate")]
-        rows.append([f"pass@{k}", *sides, *_cells(found["difference"], sign="+")])
-    verdict = _verdict(comparison["pass_at_k"]["1"]["difference"])
-    summary = (
-        f"At pass@1 the candidate {verdict}. Of {comparison['num_problems']:,} problems it gains on "
-        f"{comparison['problems_better']:,} and loses on {comparison['problems_worse']:,}."
-    )
-    return "\n".join([*align(rows), "", summary, *_warnings(comparison)])
+    rows += [[f"pass@{k}", *_sides(found)] for k, found in comparison["pass_at_k"].items()]
+    first = comparison["pass_at_k"]["1"]
+    if "num_runs" in comparison:
+        summary = "At pass@1: " + verdict_sentence("the candidate", "the baseline", first)
+    else:
+        summary = (
+            f"At pass@1 the candidate model {_verdict(first['difference'])}. Of {comparison['num_problems']:,} "
+            f"problems it gains on {comparison['problems_better']:,} and loses on {comparison['problems_worse']:,}."
+        )
+    return "\n".join([*align(rows), "", wrap(summary), wrap(_scope(comparison)), *_warnings(comparison)])
 
 
 def points(gain: Record, sign: str = "+") -> str:
     """A share or a difference of shares in percentage points, with its interval if it has one."""
-    value, low, high = (
-        None if gain[key] is None else f"{100 * gain[key]:{sign}z.1f}" for key in ("value", "low", "high")
-    )
-    return f"{value}" if low is None else f"{value} ({low} to {high})"
+    value, interval = _cells(gain, sign)
+    return f"{value} ({interval})" if interval else value
 
 
 def verdict_sentence(name: str, baseline: str, judged: Record) -> str:
@@ -110,8 +128,12 @@ def verdict_sentence(name: str, baseline: str, judged: Record) -> str:
 def _cells(estimate: Record | None, sign: str = "") -> list[str]:
     if estimate is None:
         return ["-", ""]
-    value, low, high = (f"{100 * estimate[key]:{sign}.1f}" for key in ("value", "low", "high"))
-    return [value, f"{low} to {high}"]
+    value, *ends = (f"{100 * x:{sign}z.1f}" for key in ("value", "low", "high") if (x := estimate[key]) is not None)
+    return [value, " to ".join(ends)]
+
+
+def wrap(sentences: str) -> str:
+    return textwrap.fill(sentences, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 
 
 def align(rows: list[list[str]]) -> list[str]:

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import html
 import json
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -24,12 +25,12 @@ from ..runs.records import (
     to_lines,
 )
 from .check_view import read_check
-from .overview import run_overview, with_record
+from .overview import Folders, as_folders, describe_records, run_overview, with_record
 
 MAX_MB = 50.0
-_SCRIPTS = ("charts.js", "response.js", "check.js", "overview.js", "page.js")
+_SCRIPTS = ("charts.js", "response.js", "check.js", "sweep.js", "overview.js", "page.js")
 _SHOWN_FIELDS = ("reward", "success", "tokens", "mask", "evidence", "values", "advantages")
-_OPTIONAL_FIELDS = ("hint", "rewards", "prefix")  # version 0.1 did not record them
+_OPTIONAL_FIELDS = ("hint", "rewards", "prefix", "source", "steps", "step_rewards")
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Page:
     def _repr_html_(self) -> str:
         # The frame keeps the page's styles, ids and keys apart from the notebook's.
         return (
-            '<iframe title="Credit report" sandbox="allow-scripts" style="width:100%;height:760px;border:0" '
+            '<iframe title="Report" sandbox="allow-scripts" style="width:100%;height:760px;border:0" '
             f'srcdoc="{html.escape(self.html)}"></iframe>'
         )
 
@@ -57,16 +58,16 @@ def save_text(path: Path, text: str) -> Path:
     return path
 
 
-def run_page(run: str | Path, *, max_mb: float = MAX_MB, baseline: str | Path | None = None) -> Page:
+def run_page(run: Folders, *, max_mb: float = MAX_MB, baseline: Folders | None = None) -> Page:
     """The page of a training run: its curves, and as many evenly spread steps of records as fit in `max_mb`.
 
     The curves of `baseline`, another run's folder, are drawn beside them. Stock `GRPOTrainer` may have written it.
+    Either side may be a list of runs, which are drawn as a mean in a band. The responses are the first run's.
     """
-    run, other = Path(run).expanduser(), None if baseline is None else Path(baseline).expanduser()
-    for folder in filter(None, (run, other)):
-        if not folder.is_dir():
-            raise InputError(f"{folder} is not a folder. Give the output_dir of a training run.")
-    recorded, overview = step_files(run), run_overview(run, other)
+    if not (folders := as_folders(run)):
+        raise InputError("Give the output_dir of at least one training run.")
+    run = folders[0]
+    recorded, overview = step_files(run), run_overview(folders, baseline)
     curves = overview["runs"][0]["curves"]
     if not recorded and not curves:
         raise InputError(
@@ -80,6 +81,8 @@ def run_page(run: str | Path, *, max_mb: float = MAX_MB, baseline: str | Path | 
             "This run has no credit records. Train with credit_log_steps set, or give oppo-trl inspect "
             "--model_name_or_path and --dataset_name to sample from a checkpoint."
         )
+    elif len(folders) > 1:
+        notes.append(f"The responses are those of {run.resolve().name}.")
     if not curves:
         notes.append("No curves: the run has saved no trainer_state.json yet.")
     if len(steps) < len(recorded):
@@ -108,6 +111,7 @@ def groups_page(
     for record in records:
         if record.get("hint") is None:  # here every response is hinted, so None means "not noted"
             record.pop("hint", None)
+        record.setdefault("rule", "oppo")
     return _build_page(name, records, overview={"facts": facts or {}, "runs": []}, check=check, notes=notes)
 
 
@@ -117,22 +121,31 @@ def saved_check_page(path: str | Path) -> Page:
     return _build_page(view["facts"]["Model"], [], check=view)
 
 
+def sweep_page(name: str, view: dict[str, Any], runs: list[dict[str, Any]], notes: Sequence[str]) -> Page:
+    """A sweep's `verdicts` and `tables`, above its settings' curves."""
+    return _build_page(name, [], overview={"facts": {}, "runs": runs}, sweep=view, notes=notes)
+
+
 def _build_page(
     name: str,
     records: Iterable[Record],
     *,
     overview: dict[str, Any] | None = None,
     check: dict[str, Any] | None = None,
+    sweep: dict[str, Any] | None = None,
     notes: Sequence[str] = (),
 ) -> Page:
     """A page of records, below a run's curves or an oracle check."""
     groups: dict[tuple[int, int], list[Record]] = {}
     for record in records:
         groups.setdefault((record["step"], record["group"]), []).append(record)
+    example = _shared_beginning({members[0]["prompt"] for members in groups.values()})
     index = [
         {
             "step": step,
             "prompt": members[0]["prompt"],
+            "question": members[0].get("question") or members[0]["prompt"].removeprefix(example),
+            "rule": describe_records(members[0]).get("Rule"),
             "answer": members[0]["answer"],
             "successes": [member["success"] for member in members],
         }
@@ -140,11 +153,16 @@ def _build_page(
     ]
     overview = overview or {"facts": {}, "runs": []}
     facts = with_record(overview["facts"], next(iter(groups.values()), [{}])[0])
+    every = [record for members in groups.values() for record in members]
     report = {
         "groups": index,
         "facts": {} if check else facts,
         "runs": overview["runs"],
         "check": check,
+        "sweep": sweep,
+        # What the responses can be shaded by, beside their advantages.
+        "has_values": any(value is not None for record in every for value in record["values"]),
+        "has_evidence": any(record.get("source") != "none" for record in every),
         "notes": notes,
     }
     # Each group is a block of its own, so the browser parses only the one it shows.
@@ -154,7 +172,7 @@ def _build_page(
     script = "\n".join(map(_asset, _SCRIPTS))
     return Page(
         Template(_asset("page.html")).substitute(
-            heading="Oracle check" if check else "Where the credit went",
+            heading="Oracle check" if check else "Sweep" if sweep else "Where the credit went",
             name=html.escape(name).encode("ascii", "xmlcharrefreplace").decode(),
             style=_asset("page.css"),
             data="\n".join(blocks),
@@ -162,6 +180,12 @@ def _build_page(
             script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )
     )
+
+
+def _shared_beginning(prompts: set[str]) -> str:
+    """The whole turns that all prompts open with, such as a worked example. Older records do not name the question."""
+    shared = os.path.commonprefix(list(prompts)) if len(prompts) > 1 else ""
+    return "".join(shared.rpartition("\n\n")[:2])
 
 
 def _shown(record: Record) -> Record:

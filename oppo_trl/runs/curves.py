@@ -22,13 +22,13 @@ MAIN_CURVES = {
     "completions/mean_length": "Response length",
 }
 OTHER_CURVES = {
-    "oppo/evidence_clipped": "Evidence clipped",
-    "clip_ratio/region_mean": "Policy ratio clipped",
+    "clip_ratio/region_mean": "Clip rate: policy ratio",
+    "oppo/evidence_clipped": "Clip rate: evidence",
     "completions/clipped_ratio": "Responses cut off",
     "grad_norm": "Gradient norm",
     "kl": "KL from the reference",
 }
-# What a sweep keeps of each run's log.
+# What a sweep keeps of each run's log, and a page of several runs puts on top.
 COMPARED_CURVES = (SUCCESS, "entropy", "clip_ratio/region_mean", "oppo/evidence_clipped", "completions/mean_length")
 OTHER_PREFIXES = ("oppo/", "restart/", "imitation/", "rewards/", "eval_reward")
 # Rewards that are known to say right or wrong, and nothing else.

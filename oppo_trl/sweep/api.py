@@ -8,8 +8,9 @@ from typing import Any
 
 from filelock import FileLock
 
-from ..report.page import save_text
+from ..report.page import Page, save_text
 from .options import Options
+from .page import page_of
 from .plan import Plan, make_plan
 from .schedule import run_plan
 from .store import RESULTS, Store, read_results
@@ -28,6 +29,10 @@ class Sweep:
         """Each setting's "better", "worse" or "unclear", against the first."""
         return {setting["name"]: setting["verdict"] for setting in self.summary["settings"][1:]}
 
+    @property
+    def page(self) -> Page:
+        return page_of(self.summary)
+
     def markdown(self) -> str:
         parts = [f"{table.title}:\n\n{table.markdown()}" for table in tables(self.summary)]
         return "\n\n".join([*parts, "\n".join(f"- {line}" for line in [*notes(self.summary), *verdicts(self.summary)])])
@@ -35,7 +40,13 @@ class Sweep:
     def save(self, output_dir: str | Path) -> list[Path]:
         """Write `sweep.json` and `sweep.html`."""
         folder = Path(output_dir).expanduser()
-        return [save_text(folder / "sweep.json", json.dumps(self.summary, indent=1) + "\n")]
+        return [
+            save_text(folder / "sweep.json", json.dumps(self.summary, indent=1) + "\n"),
+            self.page.save(folder / "sweep.html"),
+        ]
+
+    def _repr_html_(self) -> str:
+        return self.page._repr_html_()
 
     def __repr__(self) -> str:
         return as_text(self.summary)

@@ -63,7 +63,11 @@ class Run:
         safe = re.sub(r"[^\w.=+-]+", "_", name.replace(", ", "+"), flags=re.ASCII).strip("._")[:80]
         # Two names must not share a folder, also on a disk that ignores case.
         safe += "" if safe == name.replace(", ", "+").lower() else f"-{digest([name, ''])[:4]}"
-        return Path("runs", safe, f"seed-{self.seed}" + ("" if self.rate is None else f"-rate-{self.rate!r}"))
+        return Path(
+            "tuning" if self.tuning else "runs",
+            safe,
+            f"seed-{self.seed}" + ("" if self.rate is None else f"-rate-{self.rate!r}"),
+        )
 
     def __str__(self) -> str:
         rate = f", rate {self.rate:g}" if len(self.setting.rates) > 1 else ""

@@ -100,6 +100,10 @@ def _open_folder(plan: Plan) -> None:
                     own = [result for result in alike if result["setting"] == alike[0]["setting"]]
                 for result in own:
                     result |= {"setting": setting.name, "position": setting.position, "changes": plain(setting.changes)}
+                    if result["seed"] in plan.seeds:  # which may have chosen rates until now
+                        result["tuning"] = False
+                    elif result["seed"] in plan.tuning_seeds and len(setting.rates) > 1:
+                        result["tuning"] = True
     except OSError as error:
         raise InputError(f"Cannot write in {plan.folder}: {error.strerror}. Choose another --output_dir.") from error
 

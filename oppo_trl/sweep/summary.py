@@ -1,14 +1,14 @@
 """From a sweep's results to what `sweep.json` holds: accuracies, costs and verdicts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from statistics import fmean, median
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..evaluation.statistics import CONFIDENCE, Gain, RunScores, gain_over_runs, mean_over_runs, run_means
+from ..evaluation.statistics import CONFIDENCE, RunScores, gain_over_runs, mean_over_runs, run_means
+from ..report.bands import mean_curves
 from .store import Result, is_finished, scores_of
 
 VERSION = 1
@@ -88,9 +88,12 @@ class _Runs:
             rows.append([weights @ table for table in tables])
         return [np.array(table) for table in zip(*rows, strict=True)]
 
+    def evaluated_at(self) -> list[float]:
+        return sorted({point["steps"] for run in self.runs for point in run["points"]})
+
     def curve(self) -> dict[str, np.ndarray]:
         """Every run's `accuracy` and costs, as (runs, points), at the steps at which any of them was evaluated."""
-        steps = np.unique(np.concatenate([self.costs(run, "steps") for run in self.runs]))
+        steps = self.evaluated_at()
         found = {
             unit: np.array([np.interp(steps, self.costs(run, "steps"), self.costs(run, unit)) for run in self.runs])
             for unit in UNITS
@@ -175,7 +178,7 @@ def _describe(side: _Runs, target: float | None) -> Summary:
     mean = {name: values.mean(axis=0) for name, values in curve.items()}
     return found | {
         "untrained": mean["accuracy"][0],
-        "accuracy": _interval(mean_over_runs(final)),
+        "accuracy": mean_over_runs(final).interval(),
         "by_set": {name: table.mean() for name, table in zip(side.sets, final, strict=True)},
         "spent": {unit: side.spent(unit) for unit in UNITS},
         "needed": _needed(mean, target),
@@ -183,8 +186,10 @@ def _describe(side: _Runs, target: float | None) -> Summary:
             _needed({k: values[i] for k, values in curve.items()}, target) for i in range(len(side.runs))
         ],
         "curve": {name: values.tolist() for name, values in mean.items()}
-        | {"accuracy_by_run": curve["accuracy"].tolist()},
-        "training_curves": [run.get("curves", {}) for run in side.runs],
+        | {"evaluated_at": side.evaluated_at(), "accuracy_by_run": curve["accuracy"].tolist()},
+        "training_curves": mean_curves(
+            [[{"name": name} | curve for name, curve in run.get("curves", {}).items()] for run in side.runs]
+        ),
     }
 
 
@@ -218,7 +223,6 @@ def _judge(baseline: _Runs, side: _Runs) -> Summary:
 
 def _verdict(baseline: _Runs, side: _Runs, before: RunScores, after: RunScores) -> Summary:
     gain = gain_over_runs(before, after)
-    found = {"verdict": gain.verdict, "difference": _interval(gain), "seeds_needed": gain.seeds_needed}
     # A run may have failed because it diverged, so a win must also hold with the winner's failures scored as 0.
     if gain.verdict != "unclear":
         winner = side if gain.verdict == "better" else baseline
@@ -228,9 +232,5 @@ def _verdict(baseline: _Runs, side: _Runs, before: RunScores, after: RunScores) 
             for runs, scores in ((baseline, before), (side, after))
         )
         if gain_over_runs(before, after).verdict != gain.verdict:
-            return found | {"verdict": "unclear", "hinges_on_failures": True}
-    return found
-
-
-def _interval(gain: Gain) -> dict[str, float | None]:
-    return {name: value for name, value in asdict(gain).items() if name != "seeds_needed"}
+            return gain.judged() | {"verdict": "unclear", "hinges_on_failures": True}
+    return gain.judged()

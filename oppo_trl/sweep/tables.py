@@ -1,11 +1,10 @@
 """A sweep's summary in words and tables, which the terminal, Markdown and the page all show."""
 
 import re
-import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..evaluation.tables import align, points, verdict_sentence
+from ..evaluation.tables import align, points, verdict_sentence, wrap
 from .summary import TUNING_STRIDE, UNITS, Summary
 
 
@@ -25,8 +24,8 @@ class Table:
 
 
 def as_text(summary: Summary) -> str:
-    words = [textwrap.fill(line, 110, subsequent_indent="  ") for line in [*notes(summary), *verdicts(summary)]]
-    return "\n\n".join([*map(str, tables(summary)), "\n".join(words)])
+    words = ["\n".join(map(wrap, lines)) for lines in (notes(summary), verdicts(summary))]
+    return "\n\n".join([*map(str, tables(summary)), *filter(None, words)])
 
 
 def verdicts(summary: Summary) -> list[str]:
@@ -64,7 +63,7 @@ def _main(summary: Summary) -> Table:
     return Table(title, ["setting", *["rate"] * rates, "seeds", "accuracy", "over the baseline", "verdict"], rows)
 
 
-def _unit(summary: Summary, unit: str) -> str:
+def unit_name(summary: Summary, unit: str) -> str:
     return {"tokens": "sampled tokens", "seconds": "CPU seconds" if summary["clock"] == "cpu" else unit}.get(unit, unit)
 
 
@@ -78,7 +77,7 @@ def _at_equal_cost(summary: Summary) -> Table:
 
     judged = [one for one in summary["settings"][1:] if one["at_equal"]]
     rows = [[one["name"], *(cell(one["at_equal"].get(unit)) for unit in UNITS)] for one in judged]
-    header = ["setting", *(f"equal {_unit(summary, unit)}" for unit in UNITS)]
+    header = ["setting", *(f"equal {unit_name(summary, unit)}" for unit in UNITS)]
     return Table("Points over the baseline, where the cheaper of the two ends", header, rows)
 
 
@@ -106,7 +105,23 @@ def _needed(summary: Summary, finished: list[Summary]) -> Table:
         for one in finished
     ]
     title = f"What each mean curve needed to first reach the baseline's final {baseline['accuracy']['value']:.1%}"
-    return Table(title, ["setting", *(_unit(summary, unit) for unit in UNITS), "runs that got there"], rows)
+    return Table(title, ["setting", *(unit_name(summary, unit) for unit in UNITS), "runs that got there"], rows)
+
+
+def runs_table(summary: Summary) -> Table:
+    def figures(run: Summary) -> list[str]:
+        if run["status"] == "failed":
+            return ["-"] * 5
+        startup = "-" if run["startup_seconds"] is None else _amount(run["startup_seconds"])
+        return [f"{100 * run['accuracy']:.1f}", *(_amount(run[unit]) for unit in UNITS), startup]
+
+    rows = [
+        [one["name"], str(run["seed"]), run["status"], *figures(run), run["folder"] or ""]
+        for one in summary["settings"]
+        for run in one["runs"]
+    ]
+    costs = [unit_name(summary, unit) for unit in UNITS]
+    return Table("Every run", ["setting", "seed", "status", "accuracy", *costs, "start-up seconds", "folder"], rows)
 
 
 def notes(summary: Summary) -> Iterator[str]:

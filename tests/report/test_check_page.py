@@ -66,7 +66,7 @@ def test_the_page_opens_with_the_advice_and_fits_a_phone(tmp_path, show):
         "command": f"oppo-trl train --dataset_name {'x' * 90} '<i>  '",
     }
     table = {"title": "T " * 40, "header": ["at", *["a column"] * 5], "rows": [["T", *["0.267 [0.173, 0.333]"] * 5]]}
-    (tmp_path / "check.json").write_text(json.dumps(json.loads(RELEASED) | {"advice": advice, "tables": [table]}))
+    (tmp_path / "check.json").write_text(json.dumps(json.loads(RELEASED) | {"advice": advice, "tables": [table] * 4}))
     main(["inspect", str(tmp_path / "check.json")])
     tab = show(tmp_path / "check-summary.html")
     tab.set_viewport_size({"width": 320, "height": 640})
@@ -76,4 +76,6 @@ def test_the_page_opens_with_the_advice_and_fits_a_phone(tmp_path, show):
     assert not any(word in tab.locator("main").inner_text() for word in ("Brier", "AUC", "prior", "skill", "T/2"))
     tab.click("#statistics summary")
     expect(tab.locator("#tables td").last).to_be_visible()
-    assert tab.evaluate("[...document.querySelectorAll('html, .panel')].every(e => e.scrollWidth <= e.clientWidth)")
+    for width in (320, 800, 1280):
+        tab.set_viewport_size({"width": width, "height": 640})
+        assert tab.evaluate("[...document.querySelectorAll('html, .panel')].every(e => e.scrollWidth <= e.clientWidth)")

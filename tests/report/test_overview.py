@@ -91,6 +91,43 @@ def test_minutes_count_every_step_between_two_entries(tmp_path):
     assert run_overview(tmp_path)["runs"][0]["costs"] == {"minutes": {10: 1.0, 30: 2.0}}
 
 
+def seeds_of(folder, rates, **settings):
+    """A run for each of `rates`, at which its success and its entropy stay. Each step takes that many minutes."""
+    for seed, rate in enumerate(rates):
+        entry = {"oppo/success_rate": rate, "entropy": rate, "clip_ratio/region_mean": 0.0, "step_time": 60 * rate}
+        save_state(folder / f"seed-{seed}", [{"step": step} | entry for step in (1, 2, 3)])
+        saved = {"credit": "outcome", "seed": seed} | {name: values[seed] for name, values in settings.items()}
+        seal(folder / f"seed-{seed}", {"step": 3, "finished": True, "model_files": [], "settings": saved})
+    return [str(folder / f"seed-{seed}") for seed in range(len(rates))]
+
+
+def test_several_runs_are_a_mean_between_the_lowest_and_the_highest(tmp_path):
+    runs = seeds_of(tmp_path / "a", [0.2, 0.3, 0.7], beta=[0, 0, 1])
+    save_state(tmp_path / "a/seed-2", [{"step": 1, "oppo/success_rate": 0.7, "step_time": 42}])
+    overview = run_overview(runs, seeds_of(tmp_path / "b", [0.1, 0.5]))
+    ours, theirs = overview["runs"]
+    assert (ours["name"], theirs["name"], ours["count"]) == ("a/seed-* (GRPO)", "b/seed-* (GRPO)", 3)
+    assert [ours["curves"][0][key] for key in ("low", "values", "high")] == [
+        [0.2] * 3,
+        [0.4, 0.25, 0.25],
+        [0.7, 0.3, 0.3],
+    ]
+    assert ours["costs"]["minutes"] == pytest.approx({1: 0.4, 2: 0.65, 3: 0.9})
+    assert ["differ in more than their seed: beta" in overview["notes"][0], len(overview["notes"])] == [True, 2]
+
+
+@pytest.mark.slow
+def test_several_runs_a_side_are_drawn_with_bands(tmp_path, show):
+    ours, theirs = seeds_of(tmp_path / "a", [0.2, 0.3, 0.7]), seeds_of(tmp_path / "b", [0.1, 0.5])
+    main(["inspect", *ours, "--baseline", *theirs, "--output_dir", str(tmp_path)])
+    tab = show(tmp_path / "credit.html")
+    expect(tab.locator("#headline .rate")).to_contain_text(["3 runs40% → 40%", "2 runs30% → 30%"])
+    expect(tab.locator("#curves b")).to_have_text(["Entropy", "Clip rate: policy ratio"])
+    expect(tab.locator(".band")).to_have_count(6)
+    heights = tab.locator("#headline .band").evaluate_all("paths => paths.map(p => p.getBBox().height)")
+    assert heights[0] / heights[1] == pytest.approx(0.5 / 0.4, abs=0.01)
+
+
 def test_a_baseline_that_is_no_run_is_refused(tmp_path):
     run = str(shaped_run(tmp_path / "run"))
     for baseline, message in [(tmp_path, "no trainer_state.json"), (tmp_path / "absent", "not a folder")]:
@@ -118,6 +155,9 @@ def test_two_runs_are_drawn_on_one_scale_and_fit_a_phone(tmp_path, show):
     assert widths() == pytest.approx(8 / 19, abs=0.01)
     tab.select_option("#axis", "tokens")
     assert widths() == pytest.approx(800 / 5700, abs=0.01)
+    # 1,000 tokens pay for three steps of ours and ten of theirs.
+    expect(tab.locator("#headline .rate")).to_contain_text(["5% → 15% by 1000 tokens", "10% → 30% by 1000 tokens"])
+    expect(tab.locator("#headline figcaption")).to_contain_text("5% vs 13% at 300 tokens")
     tab.set_viewport_size(PHONE)
     tab.click("#more summary")
     expect(tab.locator("#more-curves")).to_contain_text("restart/reward")
@@ -141,3 +181,45 @@ def test_a_response_shows_its_rewards_its_hint_and_its_prefix(tmp_path, show):
     expect(tab.locator("#hint")).to_be_hidden()
     expect(tab.locator(".own-hint")).to_have_text([f"Hint: {markup}", "Hint: None: the oracle was not asked."])
     assert json.dumps(markup) not in (tmp_path / "each.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_rule_with_no_oracle_and_no_value_shows_its_steps_and_nothing_empty(tmp_path, show):
+    rule = "<b>rules.py:Mine"
+    record = {"rule": rule, "source": "none", "values": [None] * 5, "mask": [1, 1, 0, 1]}
+    write_records(shaped_run(tmp_path), record | {"steps": [0, 0, -1, 2], "step_rewards": [0.5, None, -1]})
+    tab = show(run_page(tmp_path).save(tmp_path / "page.html"))
+    expect(tab.locator(".tokens")).to_have_text("step 1: +0.5abcstep 2: not gradedstep 3: -1d")
+    expect(tab.locator(".response header")).to_have_text("#1✓ rightreward 13 tokens, and 1 struck through3 steps")
+    expect(tab.locator("#masked-key")).to_be_visible()
+    expect(tab.locator("#shade option")).to_have_text(["advantage"])
+    expect(tab.locator("#meaning")).to_contain_text(f"under the rule {rule}:")
+    assert not any(word in tab.locator("main").inner_text() for word in ("paper", "Oracle", "Hint", " n/a"))
+    expect(tab.locator(".response svg .up")).to_have_count(1)
+    expect(tab.locator(".response svg text")).to_have_count(0)
+    tab.locator(".tokens span").last.hover()
+    expect(tab.locator("#tip tr")).to_have_text(["tokenstepadvantage", "43+2"])
+
+    write_records(
+        shaped_run(tmp_path, credit="distill"), {"rule": "distill", "source": "teacher", "values": [None] * 5}
+    )
+    tab = show(run_page(tmp_path).save(tmp_path / "distill.html"))
+    tab.select_option("#shade", "evidence")
+    expect(tab.locator("#meaning")).to_contain_text("the teacher finds a token than the policy does")
+    expect(tab.locator("#facts dt")).to_have_text(["Model", "Rule", "Teacher", "Rewards"])
+    for absent in ("#hint", "#masked-key", "#step-key"):
+        expect(tab.locator(absent)).to_be_hidden()
+
+
+@pytest.mark.slow
+def test_the_question_shows_and_not_the_example_before_it(tmp_path, show):
+    example = "An example.\n" * 30 + "\n"
+    named = {"prompt": f"{example}Other words.\n\nWhat is 2+2?", "question": "What is 2+2?"}
+    write_records(tmp_path, named, {"prompt": f"{example}What is 3+3?", "group": 1})  # as releases wrote it
+    tab = show(run_page(tmp_path).save(tmp_path / "page.html"))
+    expect(tab.locator("#group option")).to_contain_text(["right · What is 2+2?", "right · What is 3+3?"])
+    for question in ("What is 2+2?", "What is 3+3?"):
+        expect(tab.locator("#question")).to_have_text(question)
+        expect(tab.locator("#question")).to_be_in_viewport(ratio=0.9)
+        expect(tab.locator("#prompt")).to_contain_text("An example.")
+        tab.locator("#next").click(force=True)

@@ -3,6 +3,7 @@
 import pytest
 
 from oppo_trl.report import run_page
+from oppo_trl.report.page import groups_page
 from oppo_trl.runs.records import CreditLog, step_files
 
 from .samples import TOKENIZER, group, said, save_state
@@ -82,7 +83,7 @@ def test_filters_by_step_and_outcome(tmp_path, show):
     expect(tab.locator("#group option")).to_have_count(2)
     tab.select_option("#step", "3")
     expect(texts).to_have_text(["e", ""])
-    expect(tab.locator("#curves figcaption")).to_have_text(["Reward0.3 at 3", "Entropy1 at 3"])
+    expect(tab.locator("#curves figcaption")).to_have_text(["Reward0.3 at step 3", "Entropy1 at step 3"])
     tab.select_option("#outcome", "true")
     expect(tab.locator("#empty")).to_be_visible()
     expect(tab.locator("#shown")).to_be_hidden()
@@ -139,3 +140,54 @@ def test_the_page_says_what_it_lacks(tmp_path, show):
     tab = show(page_of(tmp_path, {}, max_mb=3.5 * step_files(tmp_path)[1].stat().st_size / 1e6))
     expect(tab.locator("#notes")).to_contain_text("3 of 9 recorded steps")
     expect(tab.locator("#step option")).to_have_text(["all", "1", "5", "9"])
+
+
+def test_a_tap_picks_the_step_and_the_token_under_the_finger(tmp_path, browser):
+    save_state(tmp_path, [{"step": step, "reward": step / 10} for step in (1, 2, 3)])
+    page = page_of(tmp_path, {step: [group(said("abcd"))] for step in (1, 2, 3)})
+    with browser.new_context(viewport={"width": 390, "height": 800}, has_touch=True, is_mobile=True) as phone:
+        (tab := phone.new_page()).goto(page.as_uri())
+        curve = tab.locator("#curves svg")
+        for share, step in ((0.98, "3"), (0.55, "2"), (0.1, "1")):
+            curve.tap(position={"x": share * curve.bounding_box()["width"], "y": 30})
+            expect(tab.locator("#step")).to_have_value(step)
+            expect(tab.locator("#curves figcaption")).to_contain_text(f"at step {step}")
+        values = tab.locator(".response svg")
+        values.tap(position={"x": values.bounding_box()["width"] - 5, "y": 20})
+        expect(tab.locator(".current")).to_have_text("d")
+
+
+def test_back_returns_to_the_same_view(tmp_path, show):
+    save_state(tmp_path, [{"step": step, "reward": 0.5, "num_tokens": 50 * step} for step in (1, 2)])
+    groups = [group(said(right, True, {0: 1.0}), said(wrong, False)) for right, wrong in ("ab", "cd", "ef")]
+    tab = show(page_of(tmp_path, {1: groups[:1], 2: groups[1:]}, baseline=tmp_path))
+    choices = {"step": "2", "outcome": "false", "shade": "evidence", "axis": "tokens"}
+    for name, value in choices.items():
+        tab.select_option(f"#{name}", value)
+    tab.click("#next")
+    (tmp_path / "other.html").write_text("<p>elsewhere")
+    show(tmp_path / "other.html").go_back()
+    expect(tab.locator(".tokens")).to_have_text(["f"])
+    assert {name: tab.input_value(f"#{name}") for name in choices} == choices and tab.input_value("#group") == "2"
+    expect(tab.locator("#meaning")).to_contain_text("Evidence")
+    expect(tab.locator("#curves figcaption")).to_contain_text("at 100 tokens")
+
+
+@pytest.mark.parametrize("width", [1200, 390])
+def test_next_stays_under_the_pointer_at_the_foot_of_the_page(tmp_path, show, width):
+    save_state(tmp_path, [{"step": 1, "oppo/success_rate": 0.5, "reward": 1.0, "entropy": 1.0}])
+    sizes = (3, 1, 12, 2, 1)
+    tab = show(page_of(tmp_path, {1: [group(*[said(f"group {i}")] * size) for i, size in enumerate(sizes)]}))
+    tab.set_viewport_size({"width": width, "height": 700})
+    tab.evaluate("scrollTo(0, 1e6)")
+    tab.locator("#next").scroll_into_view_if_needed()
+    place = tab.locator("#next").bounding_box()
+    for i in range(1, len(sizes)):
+        tab.mouse.click(place["x"] + 5, place["y"] + 5)
+        expect(tab.locator(".tokens").first).to_have_text(f"group {i}")
+        assert tab.locator("#next").bounding_box() == pytest.approx(place, abs=1)
+
+
+def test_samples_name_the_rule_that_shades_them(tmp_path, show):
+    tab = show(groups_page("model", TOKENIZER, [group(said("a", True, {0: 1.0}))]).save(tmp_path / "page.html"))
+    expect(tab.locator("#meaning")).to_contain_text("under the rule oppo (the paper's)")

@@ -19,6 +19,23 @@ function table(caption, header, rows) {
   return element("table", {}, element("caption", {}, caption), row("th", header), ...rows.map((r) => row("td", r)));
 }
 
+const panel = (...children) => element("div", { class: "panel" }, ...children);
+
+// The lists' choices are kept with the page's place in the history, so that Back returns to the same view. The browser
+// would put them back itself only after the page is drawn, which is why the lists have autocomplete="off".
+const remembered = history.state ?? {};
+
+function restore(id) {
+  if ([...byId(id).options].some(({ value }) => value === remembered[id])) byId(id).value = remembered[id];
+}
+
+function remember() {
+  const choices = [...document.querySelectorAll("select")].map(({ id, value }) => [id, value]);
+  try {
+    history.replaceState(Object.fromEntries(choices), "");
+  } catch {} // a notebook's frame has no history of its own
+}
+
 const definitions = (pairs) =>
   Object.entries(pairs).map(([term, text]) => element("div", {}, element("dt", {}, term), element("dd", {}, text)));
 
@@ -68,42 +85,63 @@ const compact = (number) =>
   number >= 1e4 ? number.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 }) : format(number, 4);
 const percent = (share) => `${Math.round(100 * share)}%`;
 
-// One metric of each run. `lines` has a {steps, places, values} or null for each; `places` are positions on the axis.
-// `mark(step)` moves the cursor, and choosing a point calls `onPick(step)`.
+// A place on the axis, with its unit.
+const spent = (amount, axis) => (axis === "steps" ? `step ${amount}` : `${compact(amount)} ${axis}`);
+
+// One metric of each side. A line is {style, steps, places, values}, where `places` are positions on the axis, and has
+// `low` and `high` if it is a mean of runs. `mark(step)` moves the cursor, and choosing a point calls `onPick(step)`.
 function trainingCurve({ title, lines, axis, isShare }, onPick) {
-  const drawn = lines.filter(Boolean);
-  const { steps, places, values } = drawn[0];
-  const extent = (key) => [Math.min, Math.max].map((f) => drawn.flatMap((line) => line[key]).reduce((a, b) => f(a, b)));
+  // The cursor follows the first line, and the others where they go on beyond its end.
+  const stops = [];
+  for (const { places, steps } of lines) {
+    const end = stops.at(-1)?.place ?? -Infinity;
+    places.forEach((place, i) => place > end && stops.push({ place, step: steps[i] }));
+  }
+  const [places, steps] = ["place", "step"].map((key) => stops.map((stop) => stop[key]));
+  const extent = (...keys) => {
+    const numbers = lines.flatMap((line) => keys.flatMap((key) => line[key] ?? []));
+    return [Math.min, Math.max].map((f) => numbers.reduce((a, b) => f(a, b)));
+  };
   const [first, last] = extent("places");
-  const [low, high] = extent("values");
+  const [low, high] = extent("values", "low", "high");
   const floor = Math.min(Math.floor(10 * low), 9) / 10;
   const range = isShare ? [floor, Math.max(Math.ceil(10 * high) / 10, floor + 0.1)] : [low, high];
   const show = isShare ? percent : format;
   const reading = element("span");
   const [cursor, dot] = [shape("path", { class: "cursor" }), shape("circle", { r: 3 })];
   let x, y, bottom;
-  let [marked, current] = [steps.length - 1, steps.length - 1];
+  let marked = lines[0].steps.length - 1;
+  let current = marked;
 
   function point(i) {
     current = clamp(i, 0, steps.length - 1);
     const at = places[current];
-    const valueOf = (line) => (at > 1.05 * line.places.at(-1) ? "ended" : show(line.values[nearest(line.places, at)]));
-    const others = drawn.slice(1).map((line) => ` vs ${valueOf(line)}`);
-    reading.textContent = `${show(values[current])}${others.join("")} at ${compact(at)}`;
+    const values = lines.map((line) => (at > 1.05 * line.places.at(-1) ? null : valueAt(line, at)));
+    const figure = (value, n) => element("span", { class: lines[n].style }, value === null ? "ended" : show(value));
+    const figures = values.flatMap((value, n) => [...(n ? [" vs "] : []), figure(value, n)]);
+    reading.replaceChildren(...figures, ` at ${spent(at, axis)}`);
     if (!x) return;
     cursor.setAttribute("d", `M${x(at)} 6V${bottom}`);
-    fill(dot, { cx: x(at), cy: y(values[current]) }, []);
+    fill(dot, { cx: x(at), cy: y(values.find((value) => value !== null)) }, []);
   }
 
-  function trace(line, run) {
-    if (!line) return [];
-    const d = polyline(line.places.map((place, i) => [x(place), y(line.values[i])]));
-    const attributes = { class: run ? "curve baseline" : "curve", d };
+  const pixels = (line, key) => line.places.map((place, i) => [x(place), y(line[key][i])]);
+
+  function band(line) {
+    if (!line.low) return [];
+    const d = polyline([...pixels(line, "low"), ...pixels(line, "high").reverse()]);
+    return shape("path", { class: `band ${line.style}`, d: `${d}Z` });
+  }
+
+  function trace(line) {
+    const d = polyline(pixels(line, "values"));
+    const attributes = { class: `curve ${line.style}`, d };
     // A path of one point shows only if it is closed, and then as a dot as wide as its stroke.
     return shape("path", line.places.length > 1 ? attributes : { ...attributes, d: `${d}Z`, style: "stroke-width:6" });
   }
 
-  const svg = chart(`${title}, from ${show(values[0])} to ${show(values.at(-1))}`, (width, height) => {
+  const course = `${title}, from ${show(lines[0].values[0])} to ${show(lines[0].values.at(-1))}`;
+  const svg = chart(course, (width, height) => {
     const ticks = [...new Set(height > 120 ? [...range, (range[0] + range[1]) / 2] : range)];
     const left = 9 + 6.5 * Math.max(...ticks.map((tick) => show(tick).length));
     bottom = height - 16;
@@ -111,17 +149,23 @@ function trainingCurve({ title, lines, axis, isShare }, onPick) {
     point(current);
     return [
       ...gridLines(ticks, y, left, width - 4, show),
-      label(axis === "steps" ? `step ${first}` : `${compact(first)} ${axis}`, left, height - 3, "start"),
+      label(spent(first, axis), left, height - 3, "start"),
       label(compact(last), width - 4, height - 3, "end"),
-      ...lines.flatMap(trace).reverse(),
+      ...lines.flatMap(band),
+      ...lines.map(trace).reverse(),
       cursor,
       dot,
     ];
   });
-  svg.onpointermove = svg.onpointerdown = (event) => x && point(nearest(places, x.invert(pointerX(event))));
-  svg.onclick = () => onPick(steps[current]);
+  const follow = (event) => x && point(nearest(places, x.invert(pointerX(event))));
+  svg.onpointermove = svg.onpointerdown = follow;
+  svg.onclick = (event) => {
+    follow(event); // a finger has left the curve by now, which took the cursor back to the mark
+    marked = current;
+    onPick(steps[current]);
+  };
   const caption = element("figcaption", {}, element("b", { title }, title), reading);
-  const node = element("figure", { tabindex: 0 }, caption, svg);
+  const node = element("figure", { tabindex: 0, class: lines.length > 1 ? "compared" : "" }, caption, svg);
   node.onpointerleave = node.onblur = () => point(marked);
   node.onkeydown = (event) => {
     const move = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
@@ -130,4 +174,11 @@ function trainingCurve({ title, lines, axis, isShare }, onPick) {
   };
   point(current);
   return { node, mark: (step) => point((marked = nearest(steps, step))) };
+}
+
+// A line's height at a place, as it is drawn.
+function valueAt({ places, values }, at) {
+  const next = places.findIndex((place) => place >= at);
+  if (next <= 0) return values.at(next);
+  return linear([places[next - 1], places[next]], [values[next - 1], values[next]])(at);
 }

@@ -22,7 +22,6 @@ function calibrationPlot({ title, bins }) {
 }
 
 function showCheck({ verdict, command, facts, findings, label: headline, reasons, tables, calibration }) {
-  const panel = (...children) => element("div", { class: "panel" }, ...children);
   // A box for each word, or a narrow screen would break a flag after its dashes.
   const words = (command ?? "").split(/(\s+)/).map((word, i) => (i % 2 ? word : element("span", {}, word)));
   const next = command ? [element("h2", {}, "Next"), element("pre", { id: "command", tabindex: 0 }, ...words)] : [];

@@ -1,10 +1,15 @@
 // The page: the filters, and the group that they select.
 
-const MEANINGS = {
-  advantages: "Advantage: training makes blue tokens more likely and orange ones less.",
-  steps: "Value step: how far a token moved the estimated chance of success, V.",
-  evidence: "Evidence: how much likelier the hint makes a token (log ratio, before clipping).",
+const EVIDENCE = {
+  hint: "Evidence: how much likelier the hint makes a token (log ratio, before clipping).",
+  teacher: "Evidence: how much likelier the teacher finds a token than the policy does (log ratio, before clipping).",
 };
+
+function meaning(rule, source = "hint") {
+  if (byId("shade").value === "evidence") return EVIDENCE[source] ?? "Evidence.";
+  if (byId("shade").value === "steps") return "How far a token moved the estimated chance of success, V.";
+  return `Advantage${rule ? ` under the rule ${rule}` : ""}: training makes blue tokens more likely and orange ones less.`;
+}
 
 const report = JSON.parse(byId("report").textContent);
 const recordedSteps = [...new Set(report.groups.map((group) => group.step))];
@@ -16,19 +21,20 @@ function pickStep(step) {
   if (!recordedSteps.length) return;
   byId("step").value = recordedSteps[nearest(recordedSteps, step)];
   listGroups();
+  remember();
 }
 
-function groupTitle({ step, prompt, successes }) {
+function groupTitle({ step, question, successes }) {
   const count = (...outcomes) => successes.filter((success) => outcomes.includes(success)).length;
-  const start = [...prompt.slice(0, 400).replace(/\s+/g, " ")].slice(0, 80).join("");
+  const start = [...question.slice(0, 400).replace(/\s+/g, " ")].slice(0, 80).join("");
   return `${step ? `step ${step} \u00b7 ` : ""}${count(true)}/${count(true, false)} right \u00b7 ${start}`;
 }
 
-function listGroups() {
+function listGroups(wish = byId("group").value) {
   const matches = [...report.groups.entries()].filter(
     ([, { step, successes }]) => ["all", String(step)].includes(byId("step").value) && successes.some(wanted),
   );
-  const kept = matches.find(([i]) => String(i) === byId("group").value);
+  const kept = matches.find(([i]) => String(i) === wish);
   // A group with one outcome has no credit to show, so it is a poor one to open on.
   const chosen = kept ?? matches.find(([, group]) => isMixed(group)) ?? matches[0];
   byId("group").replaceChildren(...matches.map(([i, group]) => new Option(groupTitle(group), i)));
@@ -41,13 +47,20 @@ function shadedNumbers({ values, ...response }) {
   return values.slice(1).map((value, t) => (value === null || values[t] === null ? null : value - values[t]));
 }
 
-function showLegend(scale) {
+function showLegend(scale, words) {
   const shares = scale ? [-1, -0.36, -0.04, 0, 0.04, 0.36, 1] : [];
   const swatch = (share) => element("span", { class: shadeClass(share, 1) }, signed(share * scale, 2));
   byId("legend").replaceChildren(...shares.map(swatch));
-  byId("meaning").textContent = scale
-    ? MEANINGS[byId("shade").value]
-    : "Every number here is 0. A group with equal rewards gets no credit, and training skips its oracle pass.";
+  byId("meaning").textContent = scale ? words : "Every number here is 0, as in a group whose rewards are all equal.";
+}
+
+// The box opens at the question, which may come after a worked example or earlier turns.
+function showPrompt({ prompt, question }) {
+  const at = prompt.lastIndexOf(question);
+  const earlier = element("span", { class: "earlier" }, at < 0 ? `${prompt}\n\n` : prompt.slice(0, at));
+  const rest = element("div", { id: "question" }, at < 0 ? question : prompt.slice(at));
+  byId("prompt").replaceChildren(earlier, rest);
+  byId("prompt").scrollTop = rest.offsetTop;
 }
 
 function showGroup() {
@@ -61,7 +74,7 @@ function showGroup() {
   byId("next").setAttribute("aria-disabled", selectedIndex >= length - 1);
   if (!length) return;
 
-  const { step, prompt, answer } = report.groups[value];
+  const { step, rule, answer } = report.groups[value];
   const responses = JSON.parse(byId(`group-${value}`).textContent);
   const numbers = responses.map(shadedNumbers);
   const scale = largest(numbers.map(largest)); // one scale for the group, whatever the filter hides
@@ -70,11 +83,14 @@ function showGroup() {
   const views = responses.flatMap((response, i) =>
     wanted(response.success) ? [new ResponseView(response, i + 1, numbers[i], scale, !oneHint)] : [],
   );
-  byId("hint-field").hidden = !oneHint || responses[0].hint === undefined;
-  byId("hint").textContent = responses[0].hint || NO_HINT;
-  byId("prompt").textContent = prompt;
+  const { hint, source = "hint" } = responses[0];
+  byId("hint-field").hidden = !oneHint || hint === undefined || (!hint && source !== "hint");
+  byId("masked-key").hidden = !views.some((view) => view.struck);
+  byId("step-key").hidden = !views.some((view) => view.stepCount);
+  byId("hint").textContent = hint || NO_HINT;
+  showPrompt(report.groups[value]);
   byId("answer").textContent = answer || "none";
-  showLegend(scale);
+  showLegend(scale, meaning(rule, source));
   byId("responses").replaceChildren(...views.map((view) => view.node));
   nearScreen = new IntersectionObserver(
     (entries) => {
@@ -90,22 +106,32 @@ function showGroup() {
 function turnGroup(by) {
   const { selectedIndex, length } = byId("group");
   if (selectedIndex + by < 0 || selectedIndex + by >= length) return;
+  // The buttons stay under the pointer: a shorter group must not pull the foot of the page up.
+  const { top } = byId("controls").getBoundingClientRect();
+  byId("credit").style.minHeight = scrollY ? `${innerHeight - top}px` : "";
   byId("group").selectedIndex += by;
   showGroup();
+  scrollBy(0, byId("credit").getBoundingClientRect().top - top);
+  remember();
 }
 
 byId("notes").append(...report.notes.map((note) => element("p", { class: "note" }, note)));
 if (report.check) showCheck(report.check);
 byId("facts").append(...definitions(report.facts));
-if (report.runs.length) showRuns(report.runs, pickStep);
+if (report.sweep) showSweep(report.sweep, report.runs);
+else if (report.runs.length) showRuns(report.runs, pickStep);
 if (report.groups.length) {
   byId("credit").hidden = false;
   byId("step").append(...["all", ...recordedSteps].map((step) => new Option(step)));
   byId("step-field").hidden = recordedSteps.every((step) => step === 0);
-  byId("step").onchange = byId("outcome").onchange = listGroups;
+  if (!report.has_values) byId("shade").querySelector("[value=steps]").remove();
+  if (!report.has_evidence) byId("shade").querySelector("[value=evidence]").remove();
+  ["step", "outcome", "shade"].forEach(restore);
+  byId("step").onchange = byId("outcome").onchange = () => listGroups();
   byId("group").onchange = byId("shade").onchange = showGroup;
   byId("previous").onclick = () => turnGroup(-1);
   byId("next").onclick = () => turnGroup(1);
   addEventListener("scroll", () => ResponseView.pointed?.placeTip());
-  listGroups();
+  listGroups(remembered.group);
 }
+addEventListener("change", remember);

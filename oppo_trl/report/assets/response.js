@@ -36,17 +36,23 @@ class ResponseView {
     this.strengths = this.cells.map(({ start, end }) =>
       numbers.slice(start, end).reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a)),
     );
-    const { tokens, values, reward, success, rewards, prefix, hint } = response;
+    const { tokens, values, reward, success, rewards, prefix = 0, hint, mask, steps = [] } = response;
+    this.hasValues = values.some((value) => value !== null);
+    this.stepCount = steps.reduce((most, step) => Math.max(most, step + 1), 0);
     const attributes = { tabindex: 0, role: "group", "aria-label": `Response ${position}`, "aria-describedby": "keys" };
     this.text = element("div", { class: "tokens verbatim", ...attributes }, tokens.join(""));
     this.cursor = shape("path", { class: "cursor" });
     const course = `value ${format(values[0], 2)} \u2192 ${format(values.at(-1), 2)}`;
-    this.curve = chart(course, (width, height) => this.drawCurve(width, height));
+    this.curve = chart(this.hasValues ? course : "Each token's number", (width, height) => this.drawCurve(width, height));
     const parts = Object.entries(rewards ?? {}).map(([name, value]) => `${name} ${format(value)}`);
     const apart = parts.length > 1 ? ` (${parts.join(", ")})` : "";
-    const facts = [`reward ${format(reward)}${apart}`, `${tokens.length} tokens`, course];
+    this.scored = mask.some(Boolean);
+    this.struck = this.scored ? mask.filter((real, t) => !real && t >= prefix).length : 0;
+    const length = `${tokens.length - this.struck} tokens${this.struck ? `, and ${this.struck} struck through` : ""}`;
+    const facts = [`reward ${format(reward)}${apart}`, length];
+    if (this.hasValues) facts.push(course);
+    if (this.stepCount) facts.push(`${this.stepCount} step${this.stepCount > 1 ? "s" : ""}`);
     if (prefix) facts.push(`restarted after ${prefix} given tokens`);
-    this.scored = response.mask.some(Boolean);
     if (!this.scored) facts.push("not scored");
     const size = tokens.length > LONG_RESPONSE ? "long" : tokens.length < SHORT_RESPONSE ? "short" : "";
     this.node = element(
@@ -65,7 +71,11 @@ class ResponseView {
   shade() {
     if (this.spans) return;
     const fragment = document.createDocumentFragment();
-    this.spans = this.cells.map(({ start, text }, i) => {
+    let named = -1; // the last step that has its label
+    this.spans = this.cells.map(({ start, end, text }, i) => {
+      // A step whose tokens all began in an earlier one has none of its own.
+      const step = Math.max(...(this.response.steps?.slice(start, end) ?? []));
+      while (named < step) fragment.append(this.stepLabel(++named));
       const span = fragment.appendChild(document.createElement("span"));
       span.textContent = text;
       span.className = this.scored && !this.response.mask[start] ? "masked" : shadeClass(this.strengths[i], this.scale);
@@ -77,9 +87,15 @@ class ResponseView {
     this.text.replaceChildren(fragment);
   }
 
+  stepLabel(step) {
+    const reward = this.response.step_rewards?.[step] ?? null;
+    const text = `step ${step + 1}: ${reward === null ? "not graded" : signed(reward)}`;
+    return element("small", { class: "step" }, text);
+  }
+
   drawCurve(width, height) {
     const { values, tokens } = this.response;
-    const [left, right, barHeight] = [28, width - 2, height * 0.15];
+    const [left, right, barHeight] = [28, width - 2, height * (this.hasValues ? 0.15 : 0.5)];
     const baseline = height - barHeight;
     const [x, y] = [linear([0, tokens.length], [left, right]), linear([0, 1], [baseline - barHeight - 6, 5])];
     Object.assign(this, { x, height });
@@ -90,14 +106,17 @@ class ResponseView {
         .map(([at, size]) => `M${at.toFixed(1)} ${baseline}v${(-size).toFixed(1)}`)
         .join("");
     const style = `stroke-width:${clamp((0.7 * (right - left)) / tokens.length, 1.5, 10)}`;
-    return [
+    const valueCurve = () => [
       ...gridLines([0, 1], y, left, right),
       label("V", left - 14, y(0.5) + 3, "end"),
       shape("path", { class: "guide", d: `M${left} ${y(values[0])}H${right}` }),
+      shape("path", { d: polyline(values.flatMap((value, t) => (value === null ? [] : [[x(t), y(value)]]))) }),
+    ];
+    return [
+      ...(this.hasValues ? valueCurve() : []),
       shape("path", { class: "grid", d: `M${left} ${baseline}H${right}` }),
       shape("path", { class: "up", style, d: bars(1) }),
       shape("path", { class: "down", style, d: bars(-1) }),
-      shape("path", { d: polyline(values.flatMap((value, t) => (value === null ? [] : [[x(t), y(value)]]))) }),
       this.cursor,
     ];
   }
@@ -110,7 +129,9 @@ class ResponseView {
       const cell = this.cells.findIndex(({ end }) => end > token);
       this.point(cell < 0 ? this.cells.length - 1 : cell, true);
     };
-    this.text.onpointerdown = this.text.onpointermove; // a touch has no move before it
+    // A touch has no move before it.
+    this.text.onpointerdown = this.text.onpointermove;
+    this.curve.onpointerdown = this.curve.onpointermove;
     this.node.onpointerleave = (event) => event.pointerType !== "touch" && this.release();
     this.text.onfocus = () => this.text.matches(":focus-visible") && this.point(this.current, true);
     this.text.onblur = () => this.release();
@@ -148,14 +169,16 @@ class ResponseView {
       this.text.scrollTop = span.offsetTop - this.text.clientHeight / 2;
     }
     if (this.x) this.cursor.setAttribute("d", `M${this.x((start + end) / 2)} 0V${this.height}`);
-    const { mask, evidence, values, advantages, prefix } = this.response;
-    const rows = Array.from({ length: end - start }, (_, i) => start + i).map((t) => [
-      `${t + 1}${t < prefix ? " (prefix)" : mask[t] ? "" : " (masked)"}`,
-      signed(evidence[t]),
-      `${format(values[t], 4)} \u2192 ${format(values[t + 1], 4)}`,
-      signed(advantages[t]),
-    ]);
-    byId("tip").replaceChildren(table(JSON.stringify(text), ["token", "evidence", "value", "advantage"], rows));
+    const { mask, evidence, values, advantages, prefix, source, steps } = this.response;
+    const columns = Object.entries({
+      token: (t) => `${t + 1}${t < prefix ? " (prefix)" : mask[t] ? "" : " (masked)"}`,
+      step: this.stepCount && ((t) => (steps[t] < 0 ? "none" : String(steps[t] + 1))),
+      evidence: source !== "none" && ((t) => signed(evidence[t])),
+      value: this.hasValues && ((t) => `${format(values[t], 4)} \u2192 ${format(values[t + 1], 4)}`),
+      advantage: (t) => signed(advantages[t]),
+    }).filter(([, cell]) => cell);
+    const rows = Array.from({ length: end - start }, (_, i) => columns.map(([, cell]) => cell(start + i)));
+    byId("tip").replaceChildren(table(JSON.stringify(text), columns.map(([name]) => name), rows));
     byId("tip").hidden = false;
     this.placeTip();
   }
