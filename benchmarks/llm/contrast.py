@@ -38,7 +38,9 @@ class ContrastConsultant(EvidenceScorer):
     def contexts(self, content: Content) -> Contexts:
         if not content.hint:
             return super().contexts(content)
-        right, wrong = (Consultant.contexts(self, replace(content, hint=hint)) for hint in content.hint.split(AGAINST))
+        right, wrong = (
+            EvidenceScorer.contexts(self, replace(content, hint=hint)) for hint in content.hint.split(AGAINST)
+        )
         return Contexts(plain=wrong.hinted, hinted=right.hinted)
 
 

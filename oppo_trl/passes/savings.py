@@ -43,6 +43,8 @@ def find_savings(trl: TRLAdapter, is_grpo: bool, may_see_images: bool) -> Saving
             "credit='outcome' follows GRPOTrainer, whose padding moves this model's positions",
             is_grpo and padding_matters,
         ),
+        # The KL starts at exactly 0 only if both its passes round alike, and Adam scales up any difference.
+        ("credit='outcome' follows GRPOTrainer's KL term (beta) digit for digit", is_grpo and args.beta),
         ("the size of NEFTune's noise depends on the shape of the pass", neftune),
         ("the adapter adds virtual tokens", virtual_tokens),
         ("the batch may hold images", may_see_images),
@@ -56,7 +58,6 @@ def find_savings(trl: TRLAdapter, is_grpo: bool, may_see_images: bool) -> Saving
         ),
         why_not_rebalanced=_first(
             (why_not_unpadded, is_grpo and why_not_unpadded),
-            ("credit='outcome' logs GRPOTrainer's KL, which is a mean over its micro-batches", is_grpo and args.beta),
             ("a generation spans optimiser steps", args.gradient_accumulation_steps % args.steps_per_generation),
             ("bnpo divides by the tokens of each micro-batch", args.loss_type == "bnpo"),
             (reads_batch, reads_batch),
