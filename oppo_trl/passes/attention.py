@@ -2,7 +2,7 @@
 
 While a packed pass starts, transformers' mask builder is made to return a `DeferredMask`: the arguments that it was
 called with. The model hands that to each layer's attention, as it would a mask, so activation checkpointing replays it.
-There the row is spread into its sequences, and the mask is built at their size. Windows, soft caps and sinks thus need
+There the mask is built, for the whole row or for its sequences spread out. Windows, soft caps and sinks thus need
 no code here. Other calls of attention pass straight through, and both changes end with the pass.
 """
 
@@ -22,14 +22,30 @@ _starting: ContextVar["AttentionLayout | None"] = ContextVar("oppo_packed_layout
 
 
 class AttentionLayout:
-    """Where a packed row's tokens lie once spread out: in padded blocks, or end to end for kernels that take that."""
+    """How a packed row attends: as it is, under a mask of its tree of prefixes, or with each sequence spread out.
+
+    The tree has the least work where most tokens are shared. Spread out, sequences can use the plain causal kernel: in
+    padded blocks, or end to end for FlashAttention, which takes no mask.
+    """
 
     def __init__(self, sequences: Sequence[Tensor], implementation: str, pad_to_multiple_of: int | None) -> None:
         self.implementation, self.layers_seen = implementation, 0
         self.flash, self.flex = "flash" in implementation, "flex" in implementation
         size = max(int(sequence.max()) for sequence in sequences) + 1
         lengths = torch.tensor([len(sequence) for sequence in sequences])
-        if self.flash or self.flex:
+        self._placed: dict[tuple[str, torch.device], Tensor] = {}
+        # The causal kernel computes half of each sequence's square. Flex attention skips what its mask rules out.
+        self.as_tree = self.flex or (implementation in ("sdpa", "eager") and 2 * size**2 <= lengths.square().sum())
+        if self.as_tree:
+            # A token lies just before all those that continue from it, so they are known by where they end.
+            places, lasts = torch.cat(list(sequences)), torch.stack([each[-1] for each in sequences])
+            positions, zeros = torch.cat([torch.arange(len(each)) for each in sequences]), places.new_zeros(size)
+            self._indices = {
+                "last": zeros.scatter_reduce(0, places, lasts.repeat_interleave(lengths), "amax"),
+                "position": zeros.scatter(0, places, positions),
+            }
+            return
+        if self.flash:
             blocks = [torch.cat(list(sequences))[None]]
         else:
             blocks = []  # each (rows, width): places in the packed row, with `size` for padding
@@ -47,10 +63,7 @@ class AttentionLayout:
             "spread": spread.clamp(max=size - 1),
             "collect": first[:size],
             "bounds": torch.nn.functional.pad(lengths.cumsum(0), (1, 0)).int(),
-            "sequence": torch.arange(len(lengths)).repeat_interleave(lengths),
-            "position": torch.cat([torch.arange(length) for length in lengths.tolist()]),
         }
-        self._placed: dict[tuple[str, torch.device], Tensor] = {}
 
     def index(self, name: str, device: torch.device) -> Tensor:
         """Under a `device_map`, each layer needs the index on its own device."""
@@ -83,6 +96,8 @@ class DeferredMask:
         layout, device = self.layout, states[0].device
         layout.layers_seen += 1
         kwargs.pop("position_ids", None)  # they describe the row, not its blocks
+        if layout.as_tree:
+            return attention(module, *states, self._mask(states[0].size(2), device), *args, **kwargs)[0]
         if layout.flash:
             bounds, longest = layout.index("bounds", device), layout.longest
             kwargs |= {
@@ -109,11 +124,12 @@ class DeferredMask:
                 "attention_mask": None,
                 "device": device,
             }
-            if self.layout.flex:
+            if self.layout.as_tree:
                 allowed = arguments["mask_function"]
-                sequence, position = (self.layout.index(name, device) for name in ("sequence", "position"))
+                last, position = (self.layout.index(name, device) for name in ("last", "position"))
+                arguments["allow_is_causal_skip"] = False
                 arguments["mask_function"] = lambda b, h, q, k: (
-                    (sequence[q] == sequence[k]) & allowed(b, h, position[q], position[k])
+                    (k <= q) & (q <= last[k]) & allowed(b, h, position[q], position[k])
                 )
             self._built[width, device] = self.build(**arguments)
         return self._built[width, device]

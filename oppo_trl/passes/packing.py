@@ -1,7 +1,7 @@
 """Several responses in one row, with no padding and each prefix that they share once.
 
-Every layer but attention treats tokens one by one, so it runs on the packed row as it is. Attention alone sees the
-sequences spread out again, each with its own copy of its prefix: see `attention.py`.
+Every layer but attention treats tokens one by one, so it runs on the packed row as it is. Attention alone must
+know the sequences: see `attention.py`.
 """
 
 from collections.abc import Sequence

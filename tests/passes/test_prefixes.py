@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from peft import LoraConfig, PromptTuningConfig, get_peft_model
 
+from oppo_trl.passes.attention import AttentionLayout
 from oppo_trl.passes.generate import generate
-from oppo_trl.passes.packing import Pair
+from oppo_trl.passes.packing import PackedRow, Pair
 from oppo_trl.passes.scoring import Scorer
 from oppo_trl.trl_compat import add_fused_lm_head, pad
 from tests import reference
@@ -33,6 +34,19 @@ def test_a_packed_pass_reads_each_prefix_once_and_gives_the_plain_scores_and_gra
     weights, parameter = torch.linspace(-1, 2, len(plain)), MODEL.model.layers[0].self_attn.k_proj.weight
     torch.testing.assert_close(
         *(torch.autograd.grad(x @ weights, parameter) for x in (packed, plain)), atol=1e-3, rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("family", ATTENTION_ONLY)
+def test_attention_over_the_tree_of_a_long_opening_in_each_family(family):
+    model, opening = family_model(family).eval(), list(range(30, 70))
+    add_fused_lm_head(model)
+    texts = [(opening + [p] * p, [5, 6, *range(i, 2 * i)]) for i in range(4) for p in (1, 2)]
+    pairs = [Pair(*map(torch.tensor, each)) for each in texts]
+    assert AttentionLayout(PackedRow(pairs).sequences, model.config._attn_implementation, None).as_tree
+    packed = torch.cat([each.log_probs for each in Scorer(model.config, model.device, pack=True).run(model, pairs)])
+    torch.testing.assert_close(
+        packed, torch.cat([reference.log_probs(model, *each) for each in texts]), atol=1e-4, rtol=0
     )
 
 
