@@ -14,6 +14,7 @@ import transformers
 from transformers import GenerationConfig, LogitsProcessorList, TopKLogitsWarper, TopPLogitsWarper
 
 from ..errors import InputError
+from ..passes.generate import generate
 from ..passes.scoring import input_device
 from ..prompts import context_length
 from .models import ModelFiles
@@ -116,7 +117,8 @@ class TransformersSampler(Sampler):
             pad_token_id=self.stop_ids[0] if self.stop_ids else 0,
         )
         with _without_defaults(self.model) as model:
-            output = model.generate(
+            output = generate(
+                model,
                 input_ids=input_ids.to(input_device(model)),
                 attention_mask=attention_mask.to(input_device(model)),
                 generation_config=config,

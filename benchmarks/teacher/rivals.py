@@ -1,0 +1,44 @@
+"""What the sweeps compare that is no setting of ours."""
+
+from typing import Any
+
+from peft import LoraConfig
+from torch import Tensor
+from trl import DistillationConfig, DistillationTrainer
+
+from oppo_trl import load_problems
+from oppo_trl.credit import DistillCredit, Outcomes
+
+_SHARED = (
+    *("output_dir", "seed", "learning_rate", "lr_scheduler_type", "max_steps", "max_completion_length"),
+    *("per_device_train_batch_size", "logging_steps", "teacher_model_name_or_path"),
+)
+
+
+def distillation(options: dict[str, Any]) -> DistillationTrainer:
+    """TRL's own trainer as it comes: the reverse KL over the whole vocabulary, no reward, one response a prompt."""
+    float32 = {"dtype": "float32"}
+    args = DistillationConfig(
+        **{name: options[name] for name in _SHARED},
+        model_init_kwargs=float32,
+        teacher_model_init_kwargs=dict(float32),
+        activation_checkpointing=False,
+        bf16=False,
+        use_cpu=True,
+        save_strategy="no",
+        report_to="none",
+    )
+    lora = LoraConfig(r=options["lora_r"], lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM")
+    problems = load_problems(options["dataset_name"], instruction="")
+    return DistillationTrainer(options["model_name_or_path"], args=args, train_dataset=problems, peft_config=lora)
+
+
+class Fading(DistillCredit):
+    """The teacher's weight falls evenly to 0 over the run."""
+
+    def __init__(self, config: Any) -> None:
+        super().__init__(config)
+        self.each_step = config.distill_weight / config.max_steps
+
+    def observe(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> None:
+        self.config.distill_weight = max(0.0, self.config.distill_weight - self.each_step)
