@@ -38,7 +38,7 @@ class _DefaultText(str):
 
 
 for _dumper in (yaml.Dumper, yaml.SafeDumper):  # scripts write their config out, and YAML goes by the exact type
-    _dumper.add_representer(_Default, _dumper.represent_float)
+    _dumper.add_representer(_Default, lambda dumper, _: dumper.represent_none(None))
     _dumper.add_representer(_DefaultText, lambda dumper, text: dumper.represent_str(text[:]))
 
 
@@ -81,9 +81,10 @@ class OPPOConfig(GRPOConfig):
     success_reward: str | None = _option(
         None, "Name or position of the reward function that says if a response is right. Default: find it."
     )
-    success_threshold: float = _option(
-        _Default(0.5), "A response is right when that reward reaches this value. Unset, it follows the reward's range."
+    success_threshold: float | None = _option(
+        _Default(0.5), "A response is right when that reward reaches this value. Unset or None, the level is found."
     )
+    allow_code_execution: bool = _option(False, "Let code_reward run the model's programs on this machine.")
     restart_from: str | None = _option(
         None,
         "Sample a group with no success again, after the beginning of a right response: from a column of worked "
@@ -153,6 +154,8 @@ class OPPOConfig(GRPOConfig):
 
     def __post_init__(self) -> None:
         self._check()
+        if self.success_threshold is None:
+            self.success_threshold = OPPOConfig.success_threshold
         for name, value in VARIANTS[self.variant].items():
             if getattr(self, name) is None:
                 setattr(self, name, value)
@@ -169,6 +172,10 @@ class OPPOConfig(GRPOConfig):
     @property
     def chosen_threshold(self) -> float | None:
         return None if isinstance(self.success_threshold, _Default) else self.success_threshold
+
+    def to_dict(self) -> dict[str, Any]:
+        """With None for an unset `success_threshold`, so that it is still unset when it is read back."""
+        return super().to_dict() | {"success_threshold": self.chosen_threshold}
 
     def _fit_device(self) -> None:
         """Make the defaults run on whatever device is there."""

@@ -8,14 +8,17 @@ from typing import Any
 from datasets import Dataset
 
 from .config import OPPOConfig
-from .credit import CreditRule
+from .credit import CreditRule, ValueCredit
 from .data import needs_own_reward, read_answer
-from .data.columns import find_column
+from .data.cells import is_empty
+from .data.columns import cell, find_column
 from .errors import InputError
 from .oracle.hints import check_template, named_fields
+from .rewards import code_feedback
 from .rollouts.restarts import OWN
-from .rollouts.rows import answer_column, datasets_of, first_rows
-from .rollouts.solutions import is_bare_answer, read_solution
+from .rollouts.rows import datasets_of, first_rows
+from .shared.fitting import answer_column, unwrapped
+from .shared.worked import is_bare_answer, read_solution
 
 logger = logging.getLogger(__name__)
 
@@ -74,6 +77,11 @@ def check_credit(
 ) -> None:
     if step_reward_func is not None and not callable(step_reward_func):
         raise InputError(f"step_reward_func is {step_reward_func!r}. Pass a function.")
+    if isinstance(rule, ValueCredit) and unwrapped(hint_func) is code_feedback:
+        raise InputError(
+            "credit='value' trusts the oracle as far as it spares right responses, and code_feedback gives those no "
+            "hint, so this would be plain GRPO. Use credit='oppo', or a hint_func that hints at every response."
+        )
     has_teacher = has_teacher or args.teacher_server_url is not None
     if rule is not None and rule.distills and not has_teacher and args.process_index == 0:
         logger.warning(SELF_DISTILLATION if hint_func or args.oracle_template else NOTHING_TO_DISTILL)
@@ -106,7 +114,7 @@ def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers
         if dataset is not train:
             continue
         if args.restart_from is not None and args.restart_from != OWN:
-            _check_column(rows[0], "restart_from", args.restart_from, other_choice=f"{OWN!r} or ")
+            _check_column(rows, "restart_from", args.restart_from, other_choice=f"{OWN!r} or ")
         if args.imitate_from is not None:
             _check_solutions(rows, args.imitate_from)
         if "answer" in fields and column is None:
@@ -123,16 +131,22 @@ def check_datasets(train: Any, evaluation: Any, args: OPPOConfig, grades_answers
         logger.warning(warning)
 
 
-def _check_column(row: Mapping[str, Any], option: str, column: str, other_choice: str = "") -> None:
-    if not find_column(row, [str(column)]):
+def _check_column(rows: Sequence[Mapping[str, Any]], option: str, column: str, other_choice: str = "") -> None:
+    if not find_column(rows[0], [str(column)]):
         raise InputError(
             f"{option} is {column!r}, but the training set has no such column. "
-            f"Choose {other_choice}one of: {', '.join(row)}."
+            f"Choose {other_choice}one of: {', '.join(rows[0])}."
+        )
+    filled = [value for row in rows if not is_empty(value := cell(row, column))]
+    if filled and not any(read_solution(row, column) for row in rows):
+        raise InputError(
+            f"{option} is {column!r}, but no solution can be read from {filled[0]!r:.80}. Give each row a text, an "
+            "assistant's message, or a chat that ends in one."
         )
 
 
 def _check_solutions(rows: Sequence[Mapping[str, Any]], column: str) -> None:
-    _check_column(rows[0], "imitate_from", column)
+    _check_column(rows, "imitate_from", column)
     solutions = [text for row in rows if (text := read_solution(row, column))]
     if 2 * sum(map(is_bare_answer, solutions)) > len(solutions):
         raise InputError(

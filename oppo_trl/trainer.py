@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -28,18 +29,23 @@ from .rollouts.generation import Generation
 from .rollouts.imitation import Imitation
 from .rollouts.recovery import FailedGroupRecovery
 from .rollouts.restarts import Restarts
-from .rollouts.rows import Row, answer_column, as_plain_text, first_rows, may_hold_images, needed_columns
+from .rollouts.rows import Row, as_plain_text, first_rows, has_image_rows, needed_columns
 from .rollouts.rules import as_rule, callable_name, load_rule, rule_name
 from .rollouts.sampling import HintFunc, RolloutSampler, StepRewardFunc
 from .rollouts.skipped_rows import skipped_entropy
 from .rollouts.teacher_kl import TeacherTop
+from .runs.folder import Manifest
 from .runs.hub import HubMixin, check_hub_access
 from .runs.monitor import Monitor
 from .runs.optimizer_state import check_named_optimizer
 from .runs.settings import Settings
 from .runs.teacher_outage import TeacherOutageMixin
 from .runs.terminal import shorten_log
+from .runs.trained_as import describe_training
+from .shared.fitting import answer_column, check_code_permission
 from .shared.success import Success
+from .shared.trained_as import KEY as TRAINED_AS
+from .shared.trained_as import Record, write_record
 from .startup import startup_summary
 from .trl_compat.adapter import PolicyScores, TRLAdapter
 
@@ -95,6 +101,8 @@ class OPPOTrainer(TeacherOutageMixin, HubMixin, GRPOTrainer):
         if reward_funcs is None:
             reward_funcs = [] if environment_factory else [answer_reward]
         reward_funcs = list(reward_funcs) if isinstance(reward_funcs, list | tuple) else [reward_funcs]
+        check_code_permission([*reward_funcs, hint_func], args.allow_code_execution, "OPPOConfig")
+        given_rewards = list(reward_funcs)  # TRL adds to its list
         templated = rule is not None and rule.needs_oracle and hint_func is None
         preflight.check_datasets(train_dataset, eval_dataset, args, answer_reward in reward_funcs, templated)
         penalty = grading.length_penalty(args) if args.length_penalty_factor else None
@@ -126,17 +134,22 @@ class OPPOTrainer(TeacherOutageMixin, HubMixin, GRPOTrainer):
         self.credit_rule = rule
         self._trl = trl = TRLAdapter(self, super())
         success = Success(self.reward_funcs, self.reward_func_names, args.success_reward, args.chosen_threshold)
-        grading.fit_rewards(self, penalty)
-        self._sampler = RolloutSampler(trl, success, hint_func, step_reward_func)
+        self.reward_funcs[:] = [grading.fit_to_run(func, trl) for func in self.reward_funcs]
+        if penalty is not None:
+            trl.add_reward(penalty, "length_penalty", args.length_penalty_factor or 0.0)
+        self._task = describe_training(trl, train_dataset, given_rewards, tools, environment_factory)
+        self._sampler = RolloutSampler(trl, success, grading.fit_to_run(hint_func, trl), step_reward_func)
         self._recovery = FailedGroupRecovery(
             self._sampler,
             None
             if args.restart_from is None
-            else Restarts(args.restart_from, trl.tokenizer, trl.max_completion_length),
+            else Restarts(args.restart_from, trl.tokenizer, trl.max_completion_length, trl.template_kwargs),
             None if args.imitate_from is None else Imitation(trl, args.imitate_from),
         )
         self._fresh_prompts = FreshPrompts(self.train_dataset, args.seed, shuffle=args.shuffle_dataset)
-        self._passes = Passes(trl, rule, teacher, teacher_processing_class, trl.reads_images and may_hold_images(self))
+        # Tools may return images.
+        images = trl.reads_images and bool(tools or environment_factory or has_image_rows(train_dataset, eval_dataset))
+        self._passes = Passes(trl, rule, teacher, teacher_processing_class, images)
         self.teacher_model = self._passes.teacher
         if not (self._passes.sharded or trl.uses_deepspeed):
             self._passes.probe_fast_paths()
@@ -327,10 +340,12 @@ class OPPOTrainer(TeacherOutageMixin, HubMixin, GRPOTrainer):
 
     def _set_signature_columns_if_needed(self) -> None:
         super()._set_signature_columns_if_needed()
-        self._trl.keep_columns(needed_columns(self))
+        self._trl.keep_columns(needed_columns(self.args, self.train_dataset, self.eval_dataset))
 
     def _settings(self) -> Settings:
-        plug_ins = {name: callable_name(getattr(self._sampler, name)) for name in ("hint_func", "step_reward_func")}
+        names = ("hint_func", "step_reward_func")
+        plug_ins: Settings = {name: callable_name(getattr(self._sampler, name)) for name in names}
+        plug_ins["chosen_threshold"] = self.args.chosen_threshold  # `success_threshold` is 0.5 whether set or not
         if isinstance(self.teacher_model, ServedTeacher):  # its address may change, but not the model
             plug_ins["served_teacher"] = self.teacher_model.name
         return plug_ins | super()._settings() | {"credit_rule": self.credit_name}
@@ -357,6 +372,17 @@ class OPPOTrainer(TeacherOutageMixin, HubMixin, GRPOTrainer):
             rule.load_state_dict(state["rule"])
         if self._recovery.restarts is not None:
             self._recovery.restarts.load_state_dict(state.get("restarts", {}))
+
+    def _trained_as(self) -> Record:
+        return self._task | {"success_state": self._sampler.success.state_dict()}
+
+    def _manifest(self) -> Manifest:
+        return super()._manifest() | {TRAINED_AS: self._trained_as()}
+
+    def _save(self, output_dir: str | None = None, state_dict: dict[str, Any] | None = None) -> None:
+        super()._save(output_dir, state_dict)
+        if output_dir and self._run.partial.name not in Path(output_dir).parts:  # it will get no manifest
+            write_record(output_dir, self._trained_as())
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)

@@ -33,7 +33,9 @@ class Models:
         self._teacher = teacher
         if self.has_teacher and not (isinstance(teacher, str | os.PathLike) and settings.teacher_model_init_kwargs):
             self._teacher = _locate(teacher, settings)
-        self._use_vllm = choose_backend(str(settings.backend)) == "vllm"
+        self._use_vllm = (
+            choose_backend(str(settings.backend), policy if isinstance(policy, ModelFiles) else None) == "vllm"
+        )
         if isinstance(policy, ModelFiles):
             policy.require_weights()
             self.tokenizer, generation_config = policy.tokenizer, policy.generation_config

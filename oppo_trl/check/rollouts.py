@@ -21,14 +21,13 @@ from ..passes.packing import Pair
 from ..passes.scoring import eval_mode
 from ..prompts import plain_text
 from ..rewards import answer_reward
-from ..rewards.code import require_permission
 from ..rollouts.scored import ScoredGroup, ScoredResponse
-from ..rollouts.solutions import is_bare_answer, read_solution
 from ..shared.agents import Agent, prompt_of
 from ..shared.calls import check_signature
-from ..shared.fitting import answer_column, read_answers, runs_code
+from ..shared.fitting import answer_column, check_code_permission, read_answers
 from ..shared.grader import Episode, Rewards
 from ..shared.sampling import Decoding, Sampler, derive_seed
+from ..shared.worked import is_bare_answer, read_solution
 from .models import Models
 from .monte_carlo import Continued, cut_points
 from .samples import Samples
@@ -99,11 +98,9 @@ class Rollouts:
         if self.hint_func is None:
             check_template(settings.oracle_template, row)
         given = ["environments"] if self.agent.environment_factory else []
+        check_code_permission([*funcs, self.hint_func], settings.allow_code_execution, "this function")
         for func in filter(None, [*funcs, self.hint_func]):
-            if runs_code(func):
-                allowed = settings.allow_code_execution or getattr(func, "keywords", {}).get("allow_code_execution")
-                require_permission(allowed, "Pass allow_code_execution=True, best inside a container.")
-            elif func is not answer_reward:
+            if func is not answer_reward:
                 check_signature(func, list(row), "the problems", "Add that column, or change the function.", given)
 
     @property

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..evaluation.options import EvalOptions
-from ..evaluation.trained_as import REWARD_OPTIONS, Training, check_functions, from_run, from_settings
+from ..evaluation.trained_as import REWARD_OPTIONS, Training, check_functions, from_run, from_settings, is_run
 from ..runs.provenance import saved_settings
 from .flags import add_flags, checked_values, load_recipe, training_keys, with_switch_values
 
@@ -54,21 +54,25 @@ def read_request(argv: Sequence[str]) -> Request:
 
     notes, doubts = [], recipe.doubts
     folder = Path(like or chosen.get("model_name_or_path") or "").expanduser()
-    if like and not saved_settings(folder):
+    if like and not is_run(folder):
         raise InputError(f"{like} is not a run of oppo-trl. Give --like its output_dir, or one of its checkpoints.")
     if like or (chosen.get("model_name_or_path") and folder.is_dir()):
         trained = from_run(folder)
         whole = _overrule(trained.options, chosen)
         taken = {name: value for name, value in whole.items() if name in _FLAGS and name not in chosen}
+        for name, why in trained.needs.items():
+            if name not in chosen and not chosen.get("completions_file"):
+                raise InputError(why)
         check_functions(taken, folder)
         if taken:
             shown = (f"{name} {json.dumps(value, ensure_ascii=False)}" for name, value in taken.items())
             notes.append(f"As {folder} was trained: {', '.join(shown)}.")
         chosen = whole
-        if "likely_columns" not in recipe.options:  # a training recipe settles what the folder leaves open
-            doubts = trained.doubts | doubts
+        # A training recipe settles these, even by leaving them out.
+        settled = ("instruction", "reward_funcs") if "likely_columns" in recipe.options else ()
+        doubts = {name: text for name, text in trained.doubts.items() if name not in settled} | doubts
     if chosen.get("completions_file"):
-        doubts.pop("instruction", None)
+        doubts = {name: text for name, text in doubts.items() if name in ("reward_funcs", "problems")}
     warnings = [text for name, text in doubts.items() if name not in chosen]
     return Request(_for_each_set(chosen), notes, warnings)
 

@@ -15,14 +15,24 @@ from ..runs.hub import check_hub_access, open_repo, upload_saved_model
 from ..runs.lock import lock_folder
 from ..runs.settings import Settings, changes, describe
 from ..shared.models import ModelFiles
+from ..shared.names import load_named
 from ..trainer import OPPOTrainer
-from .train_checks import check_models, check_rewards, check_settings
+from .train_checks import check_as_the_trainer_does, check_models, check_rewards, check_settings
 from .train_inputs import fingerprint, load_datasets
 from .train_options import parse
 
 _WEIGHTS = ("model*.safetensors", "adapter_model.*", "pytorch_model*.bin")
 _SAVED_INPUTS = (
-    *("reward_model_name_or_path", "instruction", "tools", "environment_factory", "code_seconds", "code_memory_mb"),
+    *(
+        "hint_func",
+        "step_reward_func",
+        "reward_model_name_or_path",
+        "instruction",
+        "tools",
+        "environment_factory",
+        "code_seconds",
+        "code_memory_mb",
+    ),
 )
 
 
@@ -35,11 +45,11 @@ def main(argv: Sequence[str]) -> None:
     task = problems.task
     rewards: list[Any] = [*filter(None, [inputs.reward_model_name_or_path]), *task.reward_funcs()]
     check_rewards(args, rewards, task.agent)
-    # `oppo-trl eval` reads all but the first three, to pose and grade problems as this run did.
+    # `oppo-trl eval` reads these, to pose and grade problems as this run did.
     settings = {
         "problems": fingerprint(problems.train),
         "processes": args.world_size,
-        "hint_func": inputs.hint_func,
+        "chosen_threshold": args.chosen_threshold,
         "reward_funcs": task.rewards,
         **{name: getattr(inputs, name) for name in _SAVED_INPUTS},
         "rows": {"untouched": task.untouched, "prompt": inputs.prompt_column, "answer": args.answer_column},
@@ -47,7 +57,11 @@ def main(argv: Sequence[str]) -> None:
     if not task.untouched:
         args.answer_column = "answer"  # where `load_problems` has put the user's column
     settings = describe(args, model) | settings
+    plug_ins: dict[str, Any] = {"hint_func": task.hint_func(inputs.hint_func)}
+    if inputs.step_reward_func:
+        plug_ins["step_reward_func"] = load_named(inputs.step_reward_func, "step_reward_func")
     if inputs.dry_run:
+        check_as_the_trainer_does(args, problems, rewards, **plug_ins)
         args.distributed_state.print("The checks have passed. This was a dry run, so nothing was trained.")
         args.distributed_state.destroy_process_group()
         return
@@ -80,7 +94,7 @@ def main(argv: Sequence[str]) -> None:
                 peft_config=get_peft_config(model),
                 tools=list(task.agent.tools) or None,
                 environment_factory=task.agent.environment_factory,
-                hint_func=task.hint_func(inputs.hint_func),
+                **plug_ins,
             )
             trainer._run_settings = settings
             trainer._card_dataset = inputs.dataset_name

@@ -13,12 +13,16 @@ from transformers import GenerationConfig, Trainer, get_scheduler
 from transformers.integrations import get_available_reporting_integrations
 from trl import ModelConfig, get_peft_config
 
+from .. import preflight
 from ..config import OPPOConfig
 from ..errors import InputError
 from ..oracle.teacher import load_tokenizer
+from ..rewards import answer_reward
+from ..rollouts.rules import load_rule
 from ..shared.agents import Agent
 from ..shared.calls import reward_name
 from ..shared.models import ModelFiles
+from .train_inputs import Problems
 
 # TRL compares these with its own lists where it first uses them.
 CHOICES = {
@@ -66,6 +70,18 @@ def check_rewards(args: OPPOConfig, rewards: Sequence[Any], agent: Agent) -> Non
             raise InputError(f"metric_for_best_model is {metric!r}, which is not logged. Did you mean {close}?")
 
 
+def check_as_the_trainer_does(
+    args: OPPOConfig, problems: Problems, rewards: Sequence[Any], hint_func: Any, step_reward_func: Any = None
+) -> None:
+    """For a dry run, which builds no trainer."""
+    rule, agent = load_rule(args), problems.task.agent
+    preflight.check_options(args, None, "", hint_func)
+    preflight.check_credit(args, rule, bool(args.teacher_model_name_or_path), hint_func, step_reward_func)
+    preflight.check_imitation(args, tools=agent.tools, environment_factory=agent.environment_factory)
+    templated = rule is not None and rule.needs_oracle and hint_func is None
+    preflight.check_datasets(problems.train, problems.evaluation, args, answer_reward in rewards, templated)
+
+
 def _check_packages(args: OPPOConfig, model: ModelConfig) -> None:
     needed = {
         "use_vllm": args.use_vllm and "vllm",
@@ -99,7 +115,8 @@ def check_models(args: OPPOConfig, model: ModelConfig, policy: ModelFiles, rewar
     if hasattr(policy.config, "vision_config"):  # its processor may need Pillow or torchvision, even for text
         with _blame(f"what the processor of {policy.name} needs"):
             load_tokenizer(policy.name, {"revision": policy.revision}, args.trust_remote_code, "another model")
-    if args.teacher_model_name_or_path and args.credit != "outcome":
+    rule = load_rule(args)
+    if args.teacher_model_name_or_path and rule is not None and rule.needs_oracle and not args.teacher_server_url:
         options: Any = args.teacher_model_init_kwargs or {}
         if not {"token", "cache_dir", "subfolder"} & options.keys():  # then only the trainer can find it
             _other_model(args.teacher_model_name_or_path, "teacher", args, options.get("revision"))

@@ -1,5 +1,6 @@
 """The flags that `oppo-trl train` adds to those of `OPPOConfig` and TRL's `ModelConfig`. It loads no heavy library."""
 
+import re
 from dataclasses import dataclass
 
 from ..shared.task import TaskOptions, option
@@ -16,6 +17,7 @@ class Sources(TaskOptions):
     hint_func: str | None = option(
         None, "code_feedback or file.py:function. It returns each response's hint, in place of --oracle_template."
     )
+    step_reward_func: str | None = option(None, "file.py:function. It rewards each turn, or each step of a response.")
     datasets: list[str] | None = option(
         None, "TRL's mixture of datasets, in place of --dataset_name: a JSON mapping each."
     )
@@ -36,3 +38,8 @@ class Inputs(Sources):
     streaming: bool = option(False, "Stream the mixture of `datasets`. Needs --max_steps.")
     dataset_streaming: bool = option(False, "Stream --dataset_name. Needs --max_steps.")
     ignore_bias_buffers: bool = option(False, "Does nothing, as in trl grpo.")
+
+
+def typed_separator(text: str) -> str:
+    r"""With `\n` and `\t` as a line break and a tab. Before a small letter they stay, as in LaTeX's `\newline`."""
+    return re.sub(r"\\([nt])(?![a-z])", lambda match: {"n": "\n", "t": "\t"}[match[1]], text)

@@ -57,7 +57,7 @@ def _entry(name: str, text: str) -> str:
 
 def _config_options() -> Iterator[tuple[str, str]]:
     """The name and help of each field that `OPPOConfig` declares. From its source: importing it takes seconds."""
-    module = ast.parse((files("oppo_trl") / "config.py").read_text(encoding="utf-8"))
+    module = _source("config")
     (config,) = (node for node in module.body if isinstance(node, ast.ClassDef) and node.name == "OPPOConfig")
     for node in config.body:
         if isinstance(node, ast.AnnAssign) and isinstance(node.value, ast.Call):
@@ -65,6 +65,22 @@ def _config_options() -> Iterator[tuple[str, str]]:
             default = ast.literal_eval(
                 given.args[0] if isinstance(given, ast.Call) else given
             )  # a number may be wrapped
-            text = ast.literal_eval(explained)
+            text = _text(explained, module)
             shown = "" if default is None or "Default" in text or "Unset" in text else f" Default: {default!r}."
             yield ast.unparse(node.target), text + shown
+
+
+def _source(module: str) -> ast.Module:
+    return ast.parse(files("oppo_trl").joinpath(f"{module.replace('.', '/')}.py").read_text(encoding="utf-8"))
+
+
+def _text(node: ast.expr, module: ast.Module) -> str:
+    """A string, which may show a constant that `module` imports from one of ours."""
+    if isinstance(node, ast.JoinedStr):
+        return "".join(_text(part, module) for part in node.values)
+    if not isinstance(node, ast.FormattedValue):
+        return ast.literal_eval(node)
+    name = ast.unparse(node.value)
+    (origin,) = (n for n in module.body if isinstance(n, ast.ImportFrom) and name in [alias.name for alias in n.names])
+    assigned = (n for n in _source(str(origin.module)).body if isinstance(n, ast.Assign))
+    return next(ast.unparse(n.value) for n in assigned if ast.unparse(n.targets[0]) == name)

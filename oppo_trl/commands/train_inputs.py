@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -17,9 +17,11 @@ from ..data import find_answer_column, read_answer
 from ..errors import InputError
 from ..oracle.hints import add_hint, check_template, fill_template
 from ..prompts import encode_prompt, has_chat_template
+from ..rollouts.rules import load_rule
 from ..shared.agents import Agent, prompt_of
 from ..shared.fitting import runs_code
 from ..shared.models import ModelFiles
+from ..shared.names import load_named
 from ..shared.reward_names import TRL_CHAT_REWARDS
 from ..shared.task import Task, check_tests
 from .train_flags import Inputs, Sources
@@ -47,7 +49,9 @@ def load_datasets(inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Proble
     model.tokenizer.model_max_length = sys.maxsize
     has_reward_model = bool(inputs.reward_model_name_or_path)
     task = find_task(inputs, next(iter(origins), None), model, args.answer_column, has_reward_model)
-    check_execution(task, inputs, getattr(args, "allow_code_execution", False))
+    check_execution(task, inputs, args.allow_code_execution)
+    rule = load_rule(args)
+    templated = rule is not None and rule.needs_oracle and not inputs.hint_func
     if not origins:
         if args.max_steps <= 0:
             raise InputError("With no data set there are no epochs to count. Give --max_steps.")
@@ -56,7 +60,7 @@ def load_datasets(inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Proble
         args.distributed_state.print(
             f"As in trl grpo, the rows of {origins[0].name} are used as they are, with no instruction added."
         )
-    train, *held_out = (_load(origin, task, inputs, args, model) for origin in origins)
+    train, *held_out = (_load(origin, task, templated, inputs, args, model) for origin in origins)
     if not isinstance(train, Dataset):
         if args.max_steps <= 0:
             raise InputError("A stream has no length, so there are no epochs to count. Give --max_steps.")
@@ -121,6 +125,9 @@ def read_problems(
         raise InputError(f"{origin.name} has no rows with a `prompt`. Give it the columns of the training set.")
     functions = _functions(task, sources)
     task.check_columns(functions, row, origin.name, "Add that column, or change the function.")
+    if sources.step_reward_func:
+        step_reward_func = load_named(sources.step_reward_func, "step_reward_func")
+        task.check_columns([step_reward_func], {"steps": None} | row, origin.name, "Add that column, or change it.")
     if any(map(runs_code, functions)) and isinstance(problems, Dataset):
         for number, each in enumerate(problems, 1):
             check_tests(each, f"{origin.name}, row {number}", required=len(task.rewards) == 1)
@@ -130,21 +137,32 @@ def read_problems(
     return problems
 
 
-def _load(origin: Origin, task: Task, inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Any:
+def _load(origin: Origin, task: Task, templated: bool, inputs: Inputs, args: OPPOConfig, model: ModelFiles) -> Any:
+    """With `templated`, the oracle reads hints from `oracle_template`."""
     problems = read_problems(origin, task, inputs, model, args.answer_column, args.chat_template_kwargs, args.seed)
     row = next(iter(problems))
-    if args.credit != "outcome" and not inputs.hint_func:
+    if templated:
         check_template(args.oracle_template, row)
     answers = (args.answer_column or find_answer_column(row)) if task.untouched else "answer"
-    return _drop_what_cannot_fit(problems, origin.name, answers, task, inputs, args, model)
+    reads_hint = templated and not (args.teacher_model_name_or_path or args.teacher_server_url)
+
+    def hint(row: dict[str, Any]) -> str:
+        answer = read_answer(row, answers) if answers else None
+        return fill_template(args.oracle_template, answer, row) if reads_hint else ""
+
+    return _drop_what_cannot_fit(problems, origin.name, hint, task, inputs.max_prompt_length, args, model)
 
 
 def _drop_what_cannot_fit(
-    problems: Any, name: str, answers: str | None, task: Task, inputs: Inputs, args: OPPOConfig, model: ModelFiles
+    problems: Any,
+    name: str,
+    hint: Callable[..., str],
+    task: Task,
+    longest: int | None,
+    args: OPPOConfig,
+    model: ModelFiles,
 ) -> Any:
     """Drop the problems whose prompt, hint and longest completion would overrun the policy's context."""
-    longest = inputs.max_prompt_length
-    reads_hint = args.credit != "outcome" and not (args.teacher_model_name_or_path or inputs.hint_func)
     colocated = args.use_vllm and args.vllm_mode == "colocate"
     limits = [limit for limit in (model.context_length, colocated and args.vllm_max_model_length) if limit]
     context = min(limits, default=sys.maxsize)
@@ -156,9 +174,7 @@ def _drop_what_cannot_fit(
         return len(encode_prompt(model.tokenizer, prompt, **template_kwargs))
 
     def fits(row: dict[str, Any]) -> bool:
-        answer = read_answer(row, answers) if answers else None
-        hint = fill_template(args.oracle_template, answer, row) if reads_hint else ""
-        hinted = length(add_hint(prompt_of(row), hint))
+        hinted = length(add_hint(prompt_of(row), hint(row)))
         too_long = longest is not None and hinted > longest and length(prompt_of(row)) > longest
         return not too_long and hinted + (args.max_completion_length or 1) <= context
 

@@ -14,7 +14,7 @@ from trl import ModelConfig, TrlParser
 from ..config import OPPOConfig
 from ..errors import InputError
 from ..shared.recipes import read_recipe
-from .train_flags import Inputs
+from .train_flags import Inputs, typed_separator
 from .train_help import EVERYDAY, USAGE, asked_topic
 
 # `none` undoes a recipe's choice of these. For other text it is a value, as in `--scale_rewards none`.
@@ -60,6 +60,8 @@ def parse(argv: Sequence[str]) -> tuple[Inputs, OPPOConfig, ModelConfig]:
     for name, value in (("model_name_or_path", model.model_name_or_path), ("dataset_name", problems)):
         if not value:
             raise InputError(f"Give --{name}, as a flag or in the recipe.")
+    if args.step_separator:  # a shell hands over a backslash and a letter
+        args.step_separator = typed_separator(args.step_separator)
     if inputs.datasets and inputs.dataset_name:
         args.distributed_state.print("As in trl grpo, `datasets` is used and dataset_name is not.")
         inputs = replace(inputs, dataset_name=None)

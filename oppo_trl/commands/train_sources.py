@@ -10,6 +10,7 @@ from trl import DatasetMixtureConfig, get_dataset
 from trl.scripts.utils import DatasetConfig
 
 from ..data import read_rows
+from ..data.arrow import beside, chat_column
 from ..data.sources import placed_rows, source_parts
 from ..data.splits import load_split
 from ..errors import InputError
@@ -41,7 +42,10 @@ class Origin:
         if _is_files(self.source):
             rows = read_rows(self.source, split=self.split)
             columns = {name: [row.get(name) for row in rows] for name in {key: 0 for row in rows for key in row}}
-            return datasets.Dataset.from_dict(columns, on_mixed_types="use_json")
+            if (chats := chat_column(columns.get("prompt", [None]))) is None:
+                return datasets.Dataset.from_dict(columns, on_mixed_types="use_json")
+            others = {name: values for name, values in columns.items() if name != "prompt"}
+            return beside(chats, datasets.Dataset.from_dict(others, on_mixed_types="use_json")) if others else chats
         return load_split(Path(self.source).expanduser(), self.source, self.split, self.config)
 
 

@@ -95,16 +95,49 @@ def to_dataset(rows: list[Row], media: Media) -> "Dataset":
     for name in dict.fromkeys(key for row in rows for key in row):
         values = [row.get(name) for row in rows]
         try:
-            columns[name] = pa.array(values, pa.string() if name == "answer" else None)
+            chats = chat_column(values) if name == "prompt" else None
+            columns[name] = chats or pa.array(values, pa.string() if name == "answer" else None)
         except (pa.ArrowException, OverflowError):
             columns[name] = _mixed_column(name, values)
     dataset = Dataset(pa.table({name: c for name, c in columns.items() if not isinstance(c, Dataset)}))
     for name, column in columns.items():
+        if name == "prompt" and isinstance(column, Dataset):
+            continue
         if isinstance(column, Dataset):
             dataset = dataset.add_column(name, column.data[name], feature=column.features[name])
         elif name in media and name not in ("prompt", "answer"):
             dataset = dataset.cast_column(name, media[name])
-    return dataset
+    return beside(columns["prompt"], dataset) if isinstance(columns["prompt"], Dataset) else dataset
+
+
+def beside(chats: "Dataset", others: "Dataset") -> "Dataset":
+    """The columns of both. `datasets` would join them with a plain `Json` in place of ours."""
+    from datasets import Dataset, DatasetInfo, Features
+
+    table = others.data.table.add_column(0, "prompt", chats.data["prompt"]).replace_schema_metadata()
+    return Dataset(table, DatasetInfo(features=Features({**chats.features, **others.features})))
+
+
+def chat_column(prompts: list[Any]) -> "Dataset | None":
+    """The prompts with each turn stored as JSON, if Arrow would change them. None if it would not.
+
+    Arrow gives every turn the keys of all others, and one type to a tool's argument in all calls.
+    """
+    import pyarrow as pa
+    from datasets import Dataset, DatasetInfo, Features, List
+
+    from .exact_json import ExactJson
+
+    if not all(isinstance(chat, list) for chat in prompts):
+        return None
+    if all(turn.keys() == {"role", "content"} for chat in prompts for turn in chat):
+        return None
+    try:
+        texts = [[json.dumps(turn) for turn in chat] for chat in prompts]
+    except TypeError:  # an image's bytes
+        return None
+    features = Features({"prompt": List(ExactJson())})
+    return Dataset(pa.table({"prompt": texts}).cast(features.arrow_schema), DatasetInfo(features=features))
 
 
 def _make_contents_alike(chats: list[list[Row]]) -> None:

@@ -25,6 +25,26 @@ _ASKS_FOR_FORMAT = re.compile(
 )
 _CLUES = ("box", "answer:", "<answer>", "####")
 _SHAREGPT_ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant", "bot": "assistant"}
+SYSTEM_ROLES = ("system", "developer")
+THINKING_KEYS = ("reasoning_content", "thinking", "reasoning")  # of a turn, and the types of such parts
+THINK = ("<think>\n", "\n</think>\n\n")
+
+# A request for steps and a box would contradict these.
+_ASKS_FOR_BARE_ANSWER = re.compile(
+    r"""
+      \b(?:and|with|but)\ (?:no\ (?:other|extra|additional|further)\ (?:text|words|output)|nothing\ else\W*$)
+    | \b(?:with\ no|without(?:\ any)?|do\ not\ (?:give|add|include|show)(?:\ any|\ an|\ your)?)
+        \ (?:explanations?|reasoning|working\W*$|(?:other|extra|additional)\ text)
+    | \b(?:do\ not|don't)\ explain | (?:^|[.!?]\s+)no\ explanations?\b
+    | (?:^|[.!?,]\s+)(?:please\ )?(?:(?:answer|reply|respond)\ with|output|return|give|write|provide)\ (?:only|just)
+        \ (?:the|a|your)\ (?:final\ )?(?:answer|number|letter|expression|result|word)\W*$
+    | (?:^|[.!?,]\s+)(?:please\ )?(?:only|just)\ (?:output|return|give|write|(?:answer|reply|respond)\ with)
+        \ (?:the|a|your)\ (?:final\ )?(?:answer|number|letter|expression|result|word)\W*$
+    | (?:^|[.!?]\s+)(?:(?:answer|reply|respond)\ with|output|give)\ the\ (?:final\ )?\w+\ only\W*$
+    """,
+    re.IGNORECASE | re.VERBOSE | re.MULTILINE,
+)
+_BARE_CLUES = ("only", "just", "expla", "nothing else", " text", "words", "output", "reasoning", "working")
 
 
 def is_chat(value: Any) -> bool:
@@ -55,7 +75,46 @@ def reply_of(value: Any) -> Any:
     chat = structured(value)
     if not is_chat(chat) or _role(chat[-1]) != "assistant":
         return None
-    return next((chat[-1][key] for key in ("ground_truth", "content", "value") if chat[-1].get(key) is not None), None)
+    reply = next((chat[-1][key] for key in ("ground_truth", "content", "value") if chat[-1].get(key) is not None), None)
+    return read_reply(chat)[1] if _is_parts(reply) else reply
+
+
+def read_reply(value: Any) -> tuple[str, str]:
+    """The thinking and the text of a solution: a text, a message, its parts, a chat that ends in one, or several."""
+    parsed = structured(value)
+    turns = [parsed] if isinstance(parsed, dict) and parsed.keys() & {"role", "from", "content"} else parsed
+    if _is_parts(parsed):
+        turns = [{"content": parsed}]
+    if isinstance(turns, list) and turns and all(isinstance(turn, dict) for turn in turns):
+        replies = [turn for turn in turns if _role(turn) in ("assistant", "none")]
+        found = [_split_thinking(turn) for turn in reversed(replies)]
+    elif isinstance(value, list):
+        found = [read_reply(each) for each in value]
+    else:
+        found = [("", value)] if isinstance(value, str) else []
+    return next(((thinking, text) for thinking, text in found if isinstance(text, str) and text.strip()), ("", ""))
+
+
+def with_thinking(thinking: str, text: str) -> str:
+    return f"{THINK[0]}{thinking}{THINK[1]}{text}" if thinking else text
+
+
+def _is_parts(value: Any) -> bool:
+    return bool(isinstance(value, list) and value) and all(isinstance(p, dict) and "type" in p for p in value)
+
+
+def _split_thinking(turn: Message) -> tuple[str, Any]:
+    """A turn's thinking, and its content without that: as text, unless it has other parts such as images."""
+    thoughts = [turn[key] for key in THINKING_KEYS if isinstance(turn.get(key), str)][:1]
+    content = turn.get("value") if turn.get("content") is None else turn["content"]
+    if isinstance(content, list) and all(isinstance(part, dict) for part in content):
+        for part in (part for part in content if part.get("type") in THINKING_KEYS):
+            thought = next(filter(None, map(part.get, (*THINKING_KEYS, "text", "content"))), "")
+            thoughts.append(message_text({"content": thought}))
+        content = [part for part in content if part.get("type") not in THINKING_KEYS]
+        if all(part.get("type", "text") == "text" for part in content):
+            content = message_text({"content": content})
+    return "\n".join(filter(None, map(str.strip, thoughts))), content
 
 
 def _role(turn: Message) -> str:
@@ -66,11 +125,11 @@ def _role(turn: Message) -> str:
 def _message(turn: Message, keep_media: bool) -> Message:
     if "role" not in turn:
         turn = {"role": turn["from"], "content": turn.get("value", turn.get("content"))}
-    content = turn.get("content")
+    thinking, content = _split_thinking(turn)
+    if thinking and not any(map(turn.get, THINKING_KEYS)):  # it was a part, which few templates know
+        turn = turn | {"reasoning_content": thinking}
     if not isinstance(content, list):
         content = "" if content is None else str(content)
-    elif all(isinstance(part, dict) and part.get("type", "text") == "text" for part in content):
-        content = message_text(turn)
     elif keep_media and all(isinstance(part, dict) for part in content):
         content = [{key: value for key, value in part.items() if value is not None} for part in content]
     else:
@@ -88,7 +147,17 @@ def last_user_turn(chat: list[Message]) -> Message:
 def asks_for_format(chat: list[Message]) -> bool:
     """Whether the prompt already says how to give the final answer."""
     text = "\n".join(message_text(turn) for turn in chat if turn["role"] != "assistant").lower()
-    return any(clue in text for clue in _CLUES) and bool(_ASKS_FOR_FORMAT.search(text))
+    names_a_format = any(clue in text for clue in _CLUES) and bool(_ASKS_FOR_FORMAT.search(text))
+    return names_a_format or asks_for_bare_answer(chat)
+
+
+def asks_for_bare_answer(chat: list[Message]) -> bool:
+    """Whether the system turn or the question wants the answer and nothing else."""
+    turns = [turn for turn in chat if turn.get("role") in SYSTEM_ROLES] + [t for t in chat if t.get("role") == "user"][
+        -1:
+    ]
+    text = "\n".join(message_text(turn)[-2000:] for turn in turns).lower()
+    return any(clue in text for clue in _BARE_CLUES) and bool(_ASKS_FOR_BARE_ANSWER.search(text))
 
 
 def add_instruction(chat: list[Message], instruction: str) -> None:

@@ -7,6 +7,7 @@ from .cells import fold
 from .columns import find_answer_column, find_column
 
 CODE_INSTRUCTION = "End your response with the whole program in one ```python block."
+TEST_COLUMNS = ("tests", "public_test_cases", "private_test_cases", "metadata")
 
 
 def is_livecodebench(row: Mapping[str, Any]) -> bool:

@@ -11,11 +11,15 @@ from .cells import fold, is_empty, structured
 from .chats import (
     CHOICE_INSTRUCTION,
     INSTRUCTION,
+    SYSTEM_ROLES,
     add_instruction,
+    asks_for_bare_answer,
     asks_for_format,
     last_user_turn,
     read_chat,
+    read_reply,
     reply_of,
+    with_thinking,
 )
 from .choices import choice_columns, first_option_number, pose_choices
 from .columns import ANSWER_COLUMNS, LOOSE_ANSWER_COLUMNS, PROMPT_COLUMNS, Row, cell, find_column, read_accepted
@@ -74,7 +78,7 @@ class Layout:
         # A finished prompt already shows its passage, and its options in an order that its answer refers to.
         is_list = isinstance(structured(cell(sample, prompt)), list)
         chat = read_chat(cell(sample, prompt), keep_media=True) if fold(prompt) in ("prompt", *_CHAT_COLUMNS) else None
-        finished = chat is not None and (is_list or asks_for_format(chat))
+        finished = chat is not None and (is_list or (asks_for_format(chat) and not asks_for_bare_answer(chat)))
         choices = [] if finished else choice_columns(sample)
         return cls(
             prompt=prompt,
@@ -103,7 +107,7 @@ class Layout:
             return Problem(None, [], flaw)
         while fold(self.prompt) != "prompt" and chat[-1]["role"] != "user":
             chat.pop()  # A whole conversation ends with the reply that the model is to write.
-        if chat[0]["role"] not in ("system", "developer"):
+        if chat[0]["role"] not in SYSTEM_ROLES:
             own = cell(row, self.system) if self.system else None
             if text := (own if isinstance(own, str) and own.strip() else system_prompt):
                 chat.insert(0, {"role": "system", "content": text})
@@ -169,6 +173,10 @@ class Layout:
         return kept
 
     def _worked_solution(self, row: Row, accepted: list[str]) -> str | None:
+        if fold(self.prompt) in _CHAT_COLUMNS and reply_of(chat := cell(row, self.prompt)) is not None:
+            reply = with_thinking(*read_reply(structured(chat)[-1]))
+            if len(reply.split()) > 1 and reply.strip() not in accepted and not self.solution:
+                return reply
         value = self._answer_cell(row)
         if isinstance(value, str) and accepted and value != accepted[0] and _is_worked(value, lone_box=False):  # GSM8K
             return value

@@ -30,16 +30,49 @@ def read_bytes(path: Path, name: str) -> bytes:
             chunks = [stream.read(_CHUNK)]
             ends = _line_ends(chunks[0], inner_suffix(path))
             run = 0  # bytes since the last line end
+            quotes = _Quotes(chunks[0], inner_suffix(path))
             while chunk := chunks[-1]:
                 found = [place for end in ends if (place := chunk.find(end)) >= 0]
                 if ends and run + min(found, default=len(chunk)) > MAX_LINE_BYTES:
                     line = sum(piece.count(b"\n") for piece in chunks[:-1]) + 1
                     raise InputError(f"{name}, line {line}: the line is {TOO_LONG}.")
+                if ends and quotes.open_after(chunk) > MAX_LINE_BYTES:
+                    line = sum(piece.count(b"\n") for piece in chunks[: quotes.opened_in]) + 1
+                    raise InputError(f"{name}, line {line} or soon after: a quoted cell is {TOO_LONG}.")
                 run = len(chunk) - 1 - max(map(chunk.rfind, ends)) if found else run + len(chunk)
                 chunks.append(stream.read(_CHUNK))
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{name} cannot be read: {error}. Copy or export it again.") from None
     return b"".join(chunks)
+
+
+class _Quotes:
+    """Follows the double quotes of a table or of JSON, inside which a cell may run on for any number of lines."""
+
+    # What may come before a quote that never closes. In a table, only one at the start of a cell opens anything.
+    _TABLE = re.compile(rb'(?:[^"]++|(?<![,;\t|\n\r])(?<![,;\t|] )"|"[^"]*+")*+')
+    _JSON = re.compile(rb'(?:[^"]++|"[^"]*+")*+')
+
+    def __init__(self, start: bytes, suffix: str) -> None:
+        self.is_json = "json" in suffix or (suffix not in (".csv", ".tsv") and start.lstrip()[:1] in (b"[", b"{"))
+        self.length = self.opened_in = self._chunks = 0  # of the cell that is open
+        self._before, self._held = b"\n\n", b""
+
+    def open_after(self, chunk: bytes) -> int:
+        """How many bytes of an unclosed cell have been read, once `chunk` is."""
+        text = self._held + chunk.replace(b"\0", b"")  # UTF-16 then reads as ASCII does
+        escape = b"\\" if self.is_json else b'"'
+        text = text.replace(escape * 2, b"").replace(b'\\"' if self.is_json else b'""', b"")
+        text, self._held = (text[:-1], escape) if text.endswith(escape) else (text, b"")
+        self._chunks += 1
+        start = text.find(b'"') + 1 if self.length else 0
+        if self.length and not start:
+            self.length += len(chunk)
+            return self.length
+        closed = (self._JSON if self.is_json else self._TABLE).match(self._before + text, start + 2)
+        self.length = len(text) + 2 - (closed.end() if closed else 0)
+        self.opened_in, self._before = self._chunks - 1, (self._before + text[-2:])[-2:]
+        return self.length
 
 
 def _unpacked(file: Any) -> Any:

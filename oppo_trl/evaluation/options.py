@@ -58,7 +58,8 @@ class EvalOptions(TaskOptions):
     # What only a run or a training recipe can say
     untouched: bool | None = None  # rows go to the model and the rewards as `trl grpo` passes them; None: if it would
     likely_columns: tuple[str | None, str | None] = (None, None)  # of prompt and answer, used where the data has them
-    as_text: bool = False  # training's prompts were plain text, with no chat template
+    text_marker: str | None = None  # a prompt that holds this goes through no chat template, as in training
+    stop_tokens: tuple[str, ...] = ()  # as texts, since another model may be evaluated like the run
     success_state: dict | None = None  # what training had seen of each reward
 
     def __post_init__(self) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..data import find_answer_column, load_problems, read_answer
-from ..data.chats import CHOICE_INSTRUCTION, INSTRUCTION, add_instruction, last_user_turn
+from ..data.chats import CHOICE_INSTRUCTION, INSTRUCTION, SYSTEM_ROLES, add_instruction, last_user_turn, read_chat
 from ..data.code_tasks import CODE_INSTRUCTION, is_livecodebench, livecodebench_chat
 from ..data.columns import PROMPT_COLUMNS, Row, find_column
 from ..data.sources import placed_rows
@@ -91,9 +91,10 @@ def read_problems(source: Source, options: EvalOptions, agent: Agent) -> tuple[l
     likely_prompt, likely_answer = (column and find_column(sample, [column]) for column in options.likely_columns)
     answer_column = options.answer_column or likely_answer
     posing = replace(options, prompt_column=options.prompt_column or likely_prompt)
-    task = Task.find(
-        replace(posing, instruction=None) if options.untouched and not options.instruction else posing, agent, sample
-    )
+    # Rows like a run's own stay as they are, if they hold its instruction already.
+    prompt = read_chat(sample.get("prompt"), keep_media=True) if options.untouched else None
+    is_posed = prompt is not None and (options.instruction or "") in plain_text(prompt)
+    task = Task.find(replace(posing, instruction=None) if is_posed else posing, agent, sample)
     has_prompts = bool(posing.prompt_column or find_column(sample, PROMPT_COLUMNS))
     task = replace(task, options=posing, untouched=task.untouched and not (options.untouched is False and has_prompts))
     if is_livecodebench(sample):
@@ -105,7 +106,14 @@ def read_problems(source: Source, options: EvalOptions, agent: Agent) -> tuple[l
         loading = {"split": source.split, "config": source.config, "system_prompt": options.system_prompt}
         loaded = task.load(source.location, answer_column=answer_column, **loading)
         problems = (_prepared(row, source.location, options) for row in loaded)
-    return with_distinct_ids(problems), task
+    return with_distinct_ids(_with_system_turn(problem, options.system_prompt) for problem in problems), task
+
+
+def _with_system_turn(problem: Problem, text: str | None) -> Problem:
+    """For those that do not come through `load_problems`, which has done this."""
+    if not text or isinstance(problem.prompt, str) or problem.prompt[0]["role"] in SYSTEM_ROLES:
+        return problem
+    return replace(problem, prompt=[{"role": "system", "content": text}, *problem.prompt])
 
 
 def problem_texts(source: Source, columns: Sequence[str | None]) -> list[str]:
@@ -126,7 +134,8 @@ def made_up_problems(count: int) -> list[Problem]:
 def _prepared(row: Row, name: str, options: EvalOptions) -> Problem:
     _refuse_images(row, name)
     text = question_text(row["prompt"], options.instruction)
-    prompt = plain_text(row["prompt"]) if options.as_text else row["prompt"]
+    as_text = options.text_marker is not None and options.text_marker in text
+    prompt = plain_text(row["prompt"]) if as_text else row["prompt"]
     return Problem(text_id(text), text, prompt, row["answer"], source_id=_source_id(row), columns=row)
 
 

@@ -1,7 +1,7 @@
 """Sampling each problem's responses into a journal, leaving out those that it already holds."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 
 from tqdm.auto import tqdm
@@ -13,6 +13,7 @@ from ..shared.grader import Episode
 from ..shared.models import ModelFiles
 from ..shared.prompting import Prompting
 from ..shared.sampling import Decoding, Sampler, choose_backend, derive_seed, load_sampler
+from ..shared.stops import stop_token_ids
 from .completions import Response
 from .grading import Grades
 from .options import EvalOptions
@@ -42,13 +43,16 @@ class SharedModel:
         self.context = 0  # the most that any set needs
 
     def plan(self, options: EvalOptions, problems: list[Problem], agent: Agent) -> "SamplingPlan":
+        if stops := self.files.ids_of(options.stop_tokens):
+            given = stop_token_ids(self.files.tokenizer, self.files.generation_config, options.generation_kwargs, False)
+            options = replace(options, generation_kwargs={"eos_token_id": [*given, *stops]})
         plan = SamplingPlan(options, self, problems, agent)
         self.context = max(self.context, plan.context)
         return plan
 
     @cached_property
     def backend(self) -> str:
-        return choose_backend(self.options.backend)
+        return choose_backend(self.options.backend, self.files)
 
     @cached_property
     def sampler(self) -> Sampler:

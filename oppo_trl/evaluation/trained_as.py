@@ -4,10 +4,10 @@ import json
 import sysconfig
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from os.path import commonprefix
 from pathlib import Path
 from typing import Any
 
-from ..data.chats import CHOICE_INSTRUCTION, INSTRUCTION, asks_for_format
 from ..errors import InputError
 from ..runs.curves import reward_functions
 from ..runs.folder import RunFolder, read_manifest
@@ -16,6 +16,7 @@ from ..runs.records import read_records, step_files
 from ..shared.names import load_named, split_name
 from ..shared.reward_names import BUILT_IN, DEFAULT_REWARD, load_reward, without_reward_model
 from ..shared.stops import STOP_KEYS
+from ..shared.trained_as import Record, common_instruction, read_record
 from .options import EvalOptions
 
 # These describe one list of rewards, so they are taken from one place or not at all.
@@ -29,6 +30,7 @@ _RECORDED_STEPS = 5  # whose prompts are read
 class Training:
     options: dict[str, Any] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)  # an option that could not be told, and what to say of it
+    needs: dict[str, str] = field(default_factory=dict)  # one without which the figure would be wrong, and why
 
 
 def from_settings(settings: Mapping[str, Any]) -> Training:
@@ -56,40 +58,48 @@ def from_settings(settings: Mapping[str, Any]) -> Training:
     return found
 
 
+def is_run(folder: Path) -> bool:
+    return bool(_record(folder) or saved_settings(folder))
+
+
 def from_run(folder: Path) -> Training:
-    """From a run's output folder or one of its checkpoints. Empty for any other model."""
-    if not (settings := saved_settings(folder)):
+    """From a run's output folder, one of its checkpoints, or a model that it saved. Empty for any other model."""
+    record, saved = _record(folder), saved_settings(folder)
+    if not (record or saved):
         return Training()
-    run = folder.resolve().parent if folder.resolve().name.startswith("checkpoint-") else folder
+    # A command's own names for its functions come first. It saves a threshold of 0.5 whether or not that was set.
+    own, threshold = record.get("settings", {}), saved.get("success_threshold")
+    settings = (
+        own | saved | {"success_threshold": own.get("success_threshold", None if threshold == 0.5 else threshold)}
+    )
     found = from_settings(settings)
-    if found.options.get("success_threshold") == 0.5:  # saved whether or not it was chosen
-        del found.options["success_threshold"]
-    if "reward_funcs" not in settings:  # trained from Python
-        names = [name for name in reward_functions(folder) if name != "length_penalty"]
-        if names and set(names) <= set(BUILT_IN):
-            found.options["reward_funcs"] = names
-            # The log sorts the names, so what goes by their position is lost.
-            found.options.pop("reward_weights", None)
-            if found.options.get("success_reward") not in names:
-                found.options.pop("success_reward", None)
-        else:
-            found.options = {name: value for name, value in found.options.items() if name not in REWARD_OPTIONS}
-            found.doubts["reward_funcs"] = (
-                f"{folder} was trained with {', '.join(names) or 'rewards'} of a script's own, and answer_reward "
-                "grades here. Give --reward_funcs file.py:function to grade as it did."
-            )
+    if "reward_funcs" not in settings:
+        _recover_rewards(found, folder, record.get("unnamed", {}).get("reward_funcs"))
+    for option in record.get("unnamed", {}).keys() - {"reward_funcs"} - saved.keys():
+        found.needs[option] = (
+            f"{folder} was trained with the {option} {', '.join(record['unnamed'][option])}, which eval cannot find by "
+            f"itself. Put that in a file of its own, and give --{option} file.py:name."
+        )
     has_environment = "environment_factory" in found.options
     if found.options.get("reward_funcs") == [DEFAULT_REWARD] and not has_environment:
         found.options = {name: value for name, value in found.options.items() if name not in REWARD_OPTIONS}
     elif "reward_funcs" in found.options or has_environment:
-        found.options["success_state"] = _success_state(folder)
-    if rows := settings.get("rows"):
+        found.options["success_state"] = record.get("success_state") or _success_state(folder)
+    if record:
+        _take_prompts(found, record["prompts"], by_command="rows" in saved)
+        found.options["stop_tokens"] = tuple(record["stop_tokens"])
+    else:
+        _recover_prompts(found, folder, by_command="rows" in saved)
+    if rows := saved.get("rows"):
         found.options |= {"untouched": rows["untouched"], "likely_columns": (rows["prompt"], rows["answer"])}
         if rows["untouched"]:
             found.options["instruction"] = ""
-    else:
-        _recover_instruction(found, run)
     return found
+
+
+def _record(folder: Path) -> Record:
+    places = (folder, *reversed(RunFolder(folder).checkpoints().values()))
+    return next(filter(None, map(read_record, places)), {})
 
 
 def _success_state(folder: Path) -> dict[str, Any] | None:
@@ -98,26 +108,58 @@ def _success_state(folder: Path) -> dict[str, Any] | None:
     return next((saved["credit"].get("success") for saved in manifests if saved and "credit" in saved), None)
 
 
-def _recover_instruction(found: Training, run: Path) -> None:
-    """A script's run, or one of version 0.1, saved no instruction. Its recorded prompts show how they all end."""
+def _recover_rewards(found: Training, folder: Path, unnamed: list[str] | None) -> None:
+    """For a script's rewards, which have no name that could be imported. Version 0.1 left only their metrics."""
+    names = unnamed or [name for name in reward_functions(folder) if name != "length_penalty"]
+    if not unnamed and names and set(names) <= set(BUILT_IN):
+        found.options["reward_funcs"] = names
+        # The log sorts the names, so what goes by their position is lost.
+        found.options.pop("reward_weights", None)
+        if found.options.get("success_reward") not in names:
+            found.options.pop("success_reward", None)
+    else:
+        found.options = {name: value for name, value in found.options.items() if name not in REWARD_OPTIONS}
+        found.doubts["reward_funcs"] = (
+            f"{folder} was trained with {', '.join(names) or 'rewards'} of a script's own, and the default reward "
+            "grades here. Give --reward_funcs file.py:function to grade as it did."
+        )
+
+
+def _take_prompts(found: Training, prompts: Record, by_command: bool) -> None:
+    taken = ["system_prompt", "text_marker", *([] if by_command else ["instruction"])]
+    found.options |= {name: prompts[name] for name in taken if prompts.get(name) is not None}
+    if not by_command:  # a reward that was given numbers for answers would find no text equal to them
+        found.options["untouched"] = prompts["raw_answers"]
+    for topic, doubt in prompts["doubts"].items():
+        if not (by_command and topic == "instruction"):
+            fix = f" Give --{topic} if these problems lack it." if topic in ("instruction", "system_prompt") else ""
+            found.doubts[topic] = doubt + fix
+
+
+def _recover_prompts(found: Training, folder: Path, by_command: bool) -> None:
+    """Version 0.1 saved no system prompt, and for a script no instruction. Its recorded prompts show their ends."""
+    run = folder.resolve().parent if folder.resolve().name.startswith("checkpoint-") else folder
     files = list(step_files(run).values())[:_RECORDED_STEPS]
-    prompts = {record["prompt"] for path in files for record in read_records(path)}
-    if any(INSTRUCTION in prompt or CHOICE_INSTRUCTION in prompt for prompt in prompts):
+    prompts = sorted({record["prompt"] for path in files for record in read_records(path)})
+    if len(prompts) < 2 or "\n\n" in commonprefix(prompts):
+        found.doubts["system_prompt"] = (
+            f"{run} was saved by a version that did not record its system prompt. If it had one that these problems "
+            "lack, give --system_prompt."
+        )
+    if by_command:
         return
-    shared: list[str] = []
-    for paragraphs in zip(*(prompt.split("\n\n")[:0:-1] for prompt in prompts), strict=False):
-        if len(set(paragraphs)) > 1:
-            break
-        shared.insert(0, paragraphs[0])
-    if shared and len(prompts) > 1:
-        found.options["instruction"] = "\n\n".join(shared)
-    elif shared or not prompts:
+    if (folder / "adapter_config.json").exists():
+        found.doubts["adapter"] = (
+            f"{run} was saved by a version that did not record what a script changed in the base model. Its weights "
+            "and stop tokens are taken to be as they are on disk."
+        )
+    instruction, is_known = common_instruction(prompts) if prompts else (None, False)
+    found.options |= {} if instruction is None else {"instruction": instruction}
+    if not is_known:
         found.doubts["instruction"] = (
             f"{run} does not say which instruction it was trained with, so the default is used. If it had another, "
             "give --instruction or --config."
         )
-    elif not any(asks_for_format([{"role": "user", "content": prompt}]) for prompt in prompts):
-        found.options["instruction"] = ""
 
 
 def check_functions(taken: Mapping[str, Any], folder: Path) -> None:

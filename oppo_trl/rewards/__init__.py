@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..data.answers import ACCEPTED_COLUMN, accepted_answers
+from ..data.chats import asks_for_bare_answer
 from ..data.columns import with_alternatives
 from ..errors import InputError
 from ..prompts import Prompt, message_text
@@ -15,6 +16,7 @@ from .thinking import for_tokenizer, opens_thinking, visible_texts
 __all__ = ["answer_reward", "answer_reward_for", "code_feedback", "code_reward", "opens_thinking"]
 
 _QUESTION_CHARACTERS = 8000  # The end of a prompt holds the question, and each cached verdict keeps a copy.
+_BARE_CHARACTERS = 500  # of a response that may be its own answer, where the prompt asks for nothing else
 
 
 def answer_reward(
@@ -54,6 +56,9 @@ def answer_reward(
 
 def _is_right(text: str, golds: list[str], prompt: Prompt) -> bool:
     answers = final_answers(text)
+    if not answers and prompt and len(text) < _BARE_CHARACTERS and len(text.strip().splitlines()) == 1:
+        chat = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+        answers = (text.strip(),) if asks_for_bare_answer(chat) else ()
     if not answers:
         # A few published answers lack a closing brace, so their box never closes, even when copied exactly.
         return "{" in golds[0] and text[text.rfind(r"\boxed") :].rstrip("$. \n") == rf"\boxed{{{golds[0]}}}"

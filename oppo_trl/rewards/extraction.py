@@ -4,6 +4,7 @@ import re
 from itertools import islice
 
 from ..data.boxes import Box, find_boxes
+from .notation import APPLAUSE
 from .units import is_unit
 
 _LONGEST_LINE = 500
@@ -109,7 +110,7 @@ def _stated_answer(text: str) -> str | None:
 
 def _answer_line(text: str) -> str | None:
     filled = (line for line in map(str.strip, reversed(text.rsplit("\n", 20))) if line not in _BLANK_LINES)
-    lines = [_near_an_end(line) for line in islice(filled, _CLOSING_LINES)][::-1]
+    lines = [APPLAUSE.sub("", _near_an_end(line)).strip() for line in islice(filled, _CLOSING_LINES)][::-1]
     for i in reversed(range(len(lines))):
         if markers := list(_MARKER.finditer(lines[i])):
             rest = [line for line in (lines[i][markers[-1].end() :].strip("*_ "), *lines[i + 1 :]) if line]

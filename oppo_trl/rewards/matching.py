@@ -8,7 +8,7 @@ from .intervals import as_condition, as_union
 from .letters import chosen_letter, gold_letter, split_label, split_options
 from .notation import for_parser, number, rough_value, split_outside_brackets, tidy, without_fonts
 from .numerals import spelled_number
-from .shortcuts import formulas_to_outdo, is_asked_for, is_copied, is_unevaluated, is_unsolved
+from .shortcuts import equations, formulas_to_outdo, is_asked_for, is_copied, is_unevaluated, is_unsolved
 from .units import Quantity, numeral, quantity, same_time, units_agree
 from .worker import symbolically_equal
 
@@ -210,11 +210,26 @@ def _same_value(answer: str, gold: str, question: str) -> bool:
             return False
         if len({number(part.rstrip(",")) for part in plain_answer.split()} - {None}) > 1:
             return False  # math-verify would read `2 3` as their sum.
-    if is_unevaluated(answer, gold) or is_copied(answer, gold, question):
+    if is_copied(answer, gold, question):
+        return False
+    if is_unevaluated(answer, gold) and not _is_rearranged(answer, gold, question):
         return False
     if (formulas := formulas_to_outdo(answer, gold, question)) is not None:
         return symbolically_equal(for_parser(answer), for_parser(gold), formulas)
     return symbolically_equal(for_parser(answer), for_parser(gold))
+
+
+def _is_rearranged(answer: str, gold: str, question: str) -> bool:
+    """Whether an equation has variables on the right where the gold one has a number, as `y=5-2x` for `2x+y=5`.
+
+    That is no arithmetic left undone, unless the question holds the same equation: then its form is what is asked for.
+    """
+    left = gold.partition("=")[0].strip()
+    if "=" not in gold or "=" not in answer or _is_name(left) or _has_no_variable(answer.rpartition("=")[2]):
+        return False
+    if is_unevaluated(answer, left):
+        return False
+    return not any(symbolically_equal(for_parser(given), for_parser(gold)) for given in equations(question))
 
 
 def _close(value: Decimal, gold: Decimal) -> bool:

@@ -55,6 +55,8 @@ _REPEATING = re.compile(
     r"|((?:\\dot ?\{?\d\}?)(?:\d{0,60}\\dot ?\{?\d\}?){0,9})|((?:\d[\u0305\u0307]){1,60})"
     r"|(\d{1,6}?)\8{1,30}\s*(?:\.\.\.|\\[lc]?dots))"
 )
+# Ticks and the like, which approve of an answer and are no part of it. A cross is not among them.
+APPLAUSE = re.compile(r"[✓✔✅☑🗸🎉🎯✨👍😊🙂∎\ufe0e\ufe0f]|\$?\\(?:checkmark|blacksquare|qed)\b\$?")
 _BRACKET = re.compile(r"\\[a-zA-Z]+|[(\[{]|[)\]}]|[,;=<>]")
 
 
@@ -64,6 +66,7 @@ def tidy(text: str) -> str:
     for _ in range(3):  # Boxes nest when a gold answer comes boxed and is boxed again.
         for box in reversed(find_boxes(text)):
             text = text[: box.start] + (box.content or "") + text[box.end :]
+    text = APPLAUSE.sub("", text).strip() or text
     if not text.isascii():
         text = _from_unicode(text)
     text = _DELIMITER.sub(

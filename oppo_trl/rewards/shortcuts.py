@@ -135,6 +135,10 @@ def is_asked_for(expression: str, question: str) -> bool:
     return _formulas(question).get(_form(expression), False)
 
 
+def equations(question: str) -> list[str]:
+    return [piece for piece in _pieces(question) if piece.count("=") == 1 and len(piece) < 200][-_MOST_FORMULAS:]
+
+
 def _tokens(text: str) -> list[str]:
     return _TOKEN.findall(text)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any
 
+from ..data.chats import THINKING_KEYS
 from ..data.limits import check_response
 from ..prompts import Prompt, encode_prompt, has_chat_template, message_text
 
@@ -32,7 +33,6 @@ _ENDINGS = re.compile(
     r"assistantfinal|assistant to=user(?:<\|message\|>)?|Here is my response:|\[BEGIN FINAL RESPONSE\]"
 )
 _ASSISTANT_HEADER = re.compile(r"assistant[\W_]{0,12}\Z", re.IGNORECASE)
-_PARSED_FIELDS = ("reasoning_content", "thinking", "reasoning")
 _PROMPT_END = 100_000  # characters of a prompt in which thinking may have been opened
 
 
@@ -69,6 +69,11 @@ def ends_in_thinking(prompt: Prompt) -> bool:
     )
 
 
+def leading_marker(text: str) -> str:
+    """The marker with which `text` opens its thinking, or nothing."""
+    return next((mark[0] for _, start, _ in _MARKERS if (mark := start.match(text))), "")
+
+
 def visible_texts(
     completions: Sequence[Prompt], prompts: Sequence[Prompt] | None, opened: bool | Sequence[bool]
 ) -> list[str]:
@@ -87,9 +92,9 @@ def visible_text(completion: Prompt, opened: bool) -> str:
         turn = completion[-1] if completion else {}
         if turn.get("role", "assistant") != "assistant" or turn.get("tool_calls"):
             return ""
-        opened = opened and not any(field in turn for field in _PARSED_FIELDS)
+        opened = opened and not any(field in turn for field in THINKING_KEYS)
         if isinstance(parts := turn.get("content"), list):
-            turn = {"content": [part for part in parts if part.get("type") not in _PARSED_FIELDS]}
+            turn = {"content": [part for part in parts if part.get("type") not in THINKING_KEYS]}
         completion = message_text(turn)
     check_response(completion)
     is_marked = any(map(completion.__contains__, _CLUES))
@@ -118,7 +123,7 @@ def for_tokenizer(reward: Callable[..., Any], tokenizer: Any, **template_kwargs:
         # With a response template, which TRL may set later, TRL takes out the thinking that it recognises.
         parsed = getattr(tokenizer, "response_template", None) is not None
         turn = completion[-1] if completion else {}
-        if parsed and (turn.get("role") != "assistant" or any(map(turn.get, ("tool_calls", *_PARSED_FIELDS)))):
+        if parsed and (turn.get("role") != "assistant" or any(map(turn.get, ("tool_calls", *THINKING_KEYS)))):
             return completion, False
         # Otherwise its text may lack the markers, or be thinking that was cut off, so the last turn is read anew.
         if ids and (parsed or drops_markers):

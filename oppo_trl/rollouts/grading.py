@@ -1,7 +1,7 @@
 """From TRL's table of rewards to each total, and the rewards that we fit or add."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -9,22 +9,19 @@ from trl.rewards import get_soft_overlong_punishment
 
 from ..errors import InputError
 from ..shared.fitting import fit
+from ..trl_compat.adapter import TRLAdapter
+
+if TYPE_CHECKING:
+    from ..config import OPPOConfig
 
 
-def fit_rewards(trainer: Any, penalty: Callable[..., Any] | None) -> None:
-    """Tell our own rewards of the trainer's template and answer column, and add the length penalty as a last reward."""
-    for i, reward in enumerate(trainer.reward_funcs):
-        trainer.reward_funcs[i] = fit(
-            reward, trainer._tokenizer, trainer.chat_template_kwargs, trainer.args.answer_column
-        )
-    if penalty is not None:
-        trainer.reward_funcs.append(penalty)
-        trainer.reward_func_names.append("length_penalty")
-        trainer.reward_processing_classes.append(None)
-        trainer.reward_weights = torch.cat([trainer.reward_weights, torch.tensor([trainer.args.length_penalty_factor])])
+def fit_to_run(func: Any, trl: TRLAdapter) -> Any:
+    """A reward or a `hint_func`. One of ours is told the run's template, answer column and leave to run code."""
+    args = trl.args
+    return fit(func, trl.tokenizer, args.chat_template_kwargs or {}, args.answer_column, args.allow_code_execution)
 
 
-def length_penalty(args: Any) -> Callable[..., list[float]]:
+def length_penalty(args: "OPPOConfig") -> Callable[..., list[float]]:
     """DAPO's soft penalty: 0 until the last share of the budget, then falling evenly to −1."""
     if args.max_completion_length is None:
         raise InputError("The length penalty needs max_completion_length. Set it, or set length_penalty_factor=0.")

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from accelerate.utils import gather_object
 
+from ..shared.worked import SolutionWriter
 from ..trl_compat import prepare_multimodal_messages
 from ..trl_compat.adapter import TRLAdapter
 from .batch import Rollout
 from .rows import Row
-from .solutions import read_solution, unsolved
+from .solutions import unsolved
 
 
 class Solution(NamedTuple):
@@ -30,14 +31,14 @@ class Imitation:
 
     def __init__(self, trl: TRLAdapter, column: str) -> None:
         self.args, self.tokenizer, self.column = trl.args, trl.tokenizer, column
+        self.writer = SolutionWriter(trl.tokenizer, trl.template_kwargs)
         self.end_of_turn = _end_of_turn(trl) if trl.processing_class.chat_template else None
 
     def plan(self, rollouts: list[Rollout], rows: list[Row], group_size: int, rank: int) -> list[Solution]:
         """The solution of each group with no success, if it has one. `rows` are this rank's of the batch."""
         solutions = []
         for number, row in unsolved(rollouts, rows, group_size, rank):
-            if text := read_solution(row, self.column):
-                ids = self.tokenizer(text, add_special_tokens=False)["input_ids"]
+            if ids := self.writer.ids(row, self.column):
                 end = None if isinstance(row["prompt"], str) else self.end_of_turn
                 end = self.tokenizer.eos_token_id if end is None else end
                 solutions.append(Solution(number, row, ids if ids[-1] == end else [*ids, end]))

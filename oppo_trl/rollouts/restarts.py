@@ -18,11 +18,12 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..prompts import context_length
+from ..shared.worked import SolutionWriter
 from ..trl_compat import TOKEN_TYPE_KEYS
 from ..trl_compat.adapter import SampleTurn, TRLAdapter, Turn
 from .batch import Content, Rollout, in_groups, is_mixed
 from .rows import Row
-from .solutions import read_solution, unsolved
+from .solutions import unsolved
 
 OWN = "successes"
 FILE, VERSION = "restart_successes.safetensors", 1
@@ -107,8 +108,9 @@ class Restart(NamedTuple):
 class Restarts:
     """`source` is `OPPOConfig.restart_from`. Every rank holds the same state, and must make every call."""
 
-    def __init__(self, source: str, tokenizer: Any, limit: int | None) -> None:
+    def __init__(self, source: str, tokenizer: Any, limit: int | None, template_kwargs: Any = None) -> None:
         self.source, self.tokenizer, self.limit = source, tokenizer, limit
+        self.writer = SolutionWriter(tokenizer, template_kwargs or {})
         self.share = 0.5  # of the part of a solution that may be given away
         self.successes: dict[str, Tensor] = {}  # that part, of each problem's latest right response
 
@@ -146,8 +148,7 @@ class Restarts:
     def _given_away(self, row: Row, content: Content) -> list[int]:
         if self.source == OWN:
             return self.successes.get(_key(content), torch.zeros(0)).tolist()
-        solution = read_solution(row, self.source)
-        return self._before_answer(self.tokenizer(solution, add_special_tokens=False)["input_ids"], content.answer)
+        return self._before_answer(self.writer.ids(row, self.source), content.answer)
 
     def _before_answer(self, ids: list[int], answer: str | None) -> list[int]:
         def text(count: int) -> str:

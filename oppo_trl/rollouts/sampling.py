@@ -16,13 +16,14 @@ from ..errors import InputError
 from ..oracle.hints import named_fields
 from ..passes.generate import generate
 from ..shared.calls import call_on_batch
+from ..shared.fitting import read_answers
 from ..shared.success import Success
 from ..trl_compat import overriding
 from ..trl_compat.adapter import Batch, Graded, SampleTurn, TRLAdapter
 from .batch import Content, Rollout, split_batch
 from .grading import total_rewards
 from .restarts import after_prefixes
-from .rows import Row, plain_row, problem_hash, read_answers
+from .rows import Row, plain_row, problem_hash
 from .rules import is_built_in
 from .steps import TURN_REWARDS, EnvironmentRewards, Steps, checked_rewards, split_steps, turn_numbers
 

@@ -1,6 +1,6 @@
 """Telling our own rewards and hints what TRL does not pass them: the tokenizer, the answer column, and permission."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, wraps
 from typing import Any
 
@@ -8,6 +8,7 @@ from ..data import find_answer_column, read_answer, read_gold
 from ..data.columns import find_column
 from ..errors import InputError
 from ..rewards import answer_reward, code_feedback, code_reward
+from ..rewards.code import require_permission
 from ..rewards.thinking import for_tokenizer
 
 Func = Callable[..., Any]
@@ -27,8 +28,19 @@ def read_answers(rows: Sequence[Mapping[str, Any]], chosen: str | None) -> list[
     return [None if column is None else read_answer(row, column) for row in rows]
 
 
+def unwrapped(func: Any) -> Any:
+    return func.func if isinstance(func, partial) else func
+
+
 def runs_code(func: Any) -> bool:
-    return (func.func if isinstance(func, partial) else func) in (code_reward, code_feedback)
+    return any(unwrapped(func) is ours for ours in (code_reward, code_feedback))
+
+
+def check_code_permission(funcs: Iterable[Any], allowed: bool, where: str) -> None:
+    """Refuse now what the first batch would refuse. A partial may have its own permission."""
+    for func in filter(runs_code, funcs):
+        own = getattr(func, "keywords", {}).get("allow_code_execution")
+        require_permission(allowed or own, f"Pass allow_code_execution=True to {where}, best inside a container.")
 
 
 def fit(

@@ -2,15 +2,19 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from safetensors import safe_open
 from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 from transformers.utils import cached_file, find_adapter_config_file
 
 from ..errors import InputError
 from ..prompts import context_length, is_empty_tokenizer
 from .stops import stop_token_ids
+from .trained_as import read_record
 
 
 class ModelFiles:
@@ -38,16 +42,56 @@ class ModelFiles:
             ) from error
         self.context_length = context_length(self.config)
         self.generation_config = self._load_generation_config()
+        self.trained_as = read_record(self.name)
+        if stops := self.ids_of(self.trained_as.get("stop_tokens", ())):  # an adapter saves no generation config
+            self.generation_config.eos_token_id = stop_token_ids(
+                self.tokenizer, self.generation_config, {"eos_token_id": stops}, chats=False
+            )
         self.stop_ids = stop_token_ids(self.tokenizer, self.generation_config)
+
+    def ids_of(self, tokens: Sequence[str]) -> list[int]:
+        """Of those that the vocabulary has."""
+        vocabulary = self.tokenizer.get_vocab() if tokens else {}
+        return [vocabulary[token] for token in tokens if token in vocabulary]
+
+    @staticmethod
+    def _find(name: str, file: str, revision: str | None) -> str | None:
+        return cached_file(name, file, revision=revision, _raise_exceptions_for_missing_entries=False)
+
+    @cached_property
+    def adapter_shapes(self) -> dict[str, list[int]]:
+        """Those of the adapter's tensors, by name."""
+        if not self.adapter or not (path := self._find(self.name, "adapter_model.safetensors", self.revision)):
+            return {}
+        with safe_open(path, "np") as stored:
+            return {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
+
+    @property
+    def needs_transformers(self) -> bool:
+        """Whether the adapter holds more than plain LoRA matrices, which vLLM would refuse or leave out."""
+        return any(".lora_A." not in name and ".lora_B." not in name for name in self.adapter_shapes)
 
     @property
     def base_options(self) -> dict[str, Any]:
         return {"revision": self.base_revision, "trust_remote_code": self.trust_remote_code}
 
     def require_weights(self) -> None:
-        """Refuse a folder whose weights are missing, or some of whose shards are."""
-        if not (folder := Path(self.base)).is_dir():
-            return
+        """Refuse a folder whose weights or shards are missing, and an adapter that was trained on other weights."""
+        if (folder := Path(self.base)).is_dir():
+            self._require_files(folder)
+        if self.adapter and (sampled := self.trained_as.get("base_weights")):
+            from .base_weights import changed_weights
+
+            saved_too = {name for name in sampled if f"base_model.model.{name}" in self.adapter_shapes}
+            sampled = {name: entry for name, entry in sampled.items() if name not in saved_too}
+            if changed := changed_weights(sampled, lambda file: self._find(self.base, file, self.base_revision)):
+                raise InputError(
+                    f"{self.name} was trained on weights that differ from those of {self.base} (in {changed[0]} and "
+                    f"{len(changed) - 1} more), as after merge_and_unload(). Save the base that it was trained on with "
+                    "save_pretrained, and put that folder in adapter_config.json as base_model_name_or_path."
+                )
+
+    def _require_files(self, folder: Path) -> None:
         if not any(folder.glob("*.safetensors")) and not any(folder.glob("*model*.bin")):
             raise InputError(f"{self.base} holds no weights. Give the folder that `save_pretrained` wrote.")
         index = folder / "model.safetensors.index.json"
@@ -58,15 +102,13 @@ class ModelFiles:
 
     def _take_processors_template(self) -> None:
         """Older multimodal checkpoints keep the chat template in a file that only their processor reads."""
-        options = {"revision": self.base_revision, "_raise_exceptions_for_missing_entries": False}
-        if not self.tokenizer.chat_template and (file := cached_file(self.base, "chat_template.json", **options)):
+        if not self.tokenizer.chat_template and (
+            file := self._find(self.base, "chat_template.json", self.base_revision)
+        ):
             self.tokenizer.chat_template = json.loads(Path(file).read_bytes()).get("chat_template")
 
     def _load_tokenizer(self) -> Any:
-        own = cached_file(
-            self.name, "tokenizer_config.json", revision=self.revision, _raise_exceptions_for_missing_entries=False
-        )
-        if own:
+        if self._find(self.name, "tokenizer_config.json", self.revision):
             return AutoTokenizer.from_pretrained(
                 self.name, revision=self.revision, trust_remote_code=self.trust_remote_code
             )

@@ -213,9 +213,15 @@ class VLLMSampler(Sampler):
                     yield int(output.request_id), list(output.outputs[0].token_ids)
 
 
-def choose_backend(backend: str) -> str:
-    """Resolve "auto": vLLM where it is installed, else transformers."""
+def choose_backend(backend: str, files: ModelFiles | None = None) -> str:
+    """Resolve "auto": vLLM where it is installed and can load the model, else transformers."""
     installed = find_spec("vllm") is not None
+    if installed and backend != "transformers" and files is not None and files.needs_transformers:
+        if backend == "vllm":
+            raise InputError(
+                f"{files.name} holds more than LoRA matrices, such as embeddings. Use --backend transformers."
+            )
+        installed = False
     if backend not in ("auto", "transformers", "vllm"):
         raise InputError(f"The back end must be auto, transformers or vllm, not {backend!r}.")
     if backend == "vllm" and not installed:
@@ -233,7 +239,7 @@ def load_sampler(
 ) -> Sampler:
     """A sampler for a Hub model, a checkpoint or a LoRA adapter. Pass `ModelFiles` to choose a revision."""
     files = model_name_or_path if isinstance(model_name_or_path, ModelFiles) else ModelFiles(model_name_or_path)
-    if choose_backend(backend) == "vllm":
+    if choose_backend(backend, files) == "vllm":
         return VLLMSampler(files, **{"dtype": dtype} | (vllm_options or {}))
     return TransformersSampler(_load_model(files, dtype), files.tokenizer, batch_size=batch_size)
 
@@ -259,6 +265,21 @@ def _load_model(files: ModelFiles, dtype: str) -> Any:
     if files.adapter:
         from peft import PeftModel
 
+        _fit_embeddings(model, files)
         # Not merged: adding a small update to bfloat16 weights rounds much of it away.
         model = PeftModel.from_pretrained(model, files.name, revision=files.revision)
     return model.eval()
+
+
+def _fit_embeddings(model: Any, files: ModelFiles) -> None:
+    """Give the base as many embeddings as the adapter was trained with, which differs where tokens were added."""
+    embeddings, head = model.get_input_embeddings(), model.get_output_embeddings()
+    names = [name for name, module in model.named_modules() if module is embeddings or module is head]
+    saved = [
+        shape[0]
+        for key, shape in files.adapter_shapes.items()
+        if key.endswith(".weight") and "lora_" not in key and any(f".{name}." in key for name in names)
+    ]
+    size = max(saved, default=max(len(files.tokenizer), len(embeddings.weight)))
+    if size != len(embeddings.weight):
+        model.resize_token_embeddings(size, mean_resizing=False)

@@ -138,6 +138,13 @@ class TRLAdapter:
     def reward_weights(self) -> Tensor:
         return self._trainer.reward_weights
 
+    def add_reward(self, func: Callable[..., Any], name: str, weight: float) -> None:
+        trainer = self._trainer
+        trainer.reward_funcs.append(func)
+        trainer.reward_func_names.append(name)
+        trainer.reward_processing_classes.append(None)
+        trainer.reward_weights = torch.cat([trainer.reward_weights, torch.tensor([weight])])
+
     @property
     def event_loop(self) -> asyncio.AbstractEventLoop | None:
         """The loop of TRL's async rewards and tools, if there are any."""

@@ -33,7 +33,7 @@ def test_the_short_help_has_all_our_options_and_only_real_ones(printed):
     ours = {field.name for field in fields(OPPOConfig)} - {field.name for field in fields(GRPOConfig)}
     assert ours | {"model_name_or_path", "dataset_name", "reward_funcs", "learning_rate"} <= listed(short)
     assert listed(short) < listed(printed("train", "--help", "all"))
-    assert len(short.splitlines()) < 90
+    assert len(short.splitlines()) < 110
 
 
 def test_a_word_finds_its_flags(printed):

@@ -140,7 +140,7 @@ def saved_run(prompts=(), **settings):
     [
         (["1+1?\n\nBe brief.\n\nVery.", "Hi\n\n2+2?\n\nBe brief.\n\nVery."], "Be brief.\n\nVery.", False),
         (["1+1?\n\nReason step by step, and put your final answer in \\boxed{}."], None, False),
-        (["Put the answer in \\boxed{}: 1+1", "Put the answer in \\boxed{}: 2+2"], None, False),
+        (["Put the answer in \\boxed{}: 1+1", "Put the answer in \\boxed{}: 2+2"], None, True),
         (["1+1?\n\nOr is this the question?"], None, True),
         ([], None, True),
     ],

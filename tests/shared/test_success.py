@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from dataclasses import replace
 
 import pytest
@@ -160,9 +161,16 @@ def test_dynamic_sampling_keeps_a_group_that_varies_unless_a_threshold_is_set(tm
     assert update(build(tmp_path, Script(rewards), **settings | setting)).any() == kept
 
 
-def test_the_default_threshold_is_a_plain_half_to_whatever_stores_it(tmp_path):
-    config = OPPOConfig(str(tmp_path))
-    assert yaml.safe_dump(config.to_dict()["success_threshold"]) == yaml.safe_dump(0.5)
-    assert json.loads(config.to_json_string())["success_threshold"] == 0.5
-    assert replace(config, seed=1, steps_per_generation=None).chosen_threshold is None
-    assert OPPOConfig(str(tmp_path), success_threshold=0.5).chosen_threshold == 0.5
+@pytest.mark.parametrize("threshold", [{}, {"success_threshold": 0.5}])
+def test_a_threshold_is_set_or_unset_after_it_was_saved_and_read_back(tmp_path, threshold):
+    config = OPPOConfig(str(tmp_path), **threshold)
+    stored = [
+        config.to_dict(),
+        json.loads(config.to_json_string()),
+        yaml.safe_load(yaml.safe_dump({"success_threshold": config.success_threshold})),
+        vars(pickle.loads(pickle.dumps(config))),
+        vars(replace(config, seed=1, steps_per_generation=None)),
+    ]
+    for values in stored:
+        again = OPPOConfig(str(tmp_path), success_threshold=values["success_threshold"])
+        assert (again.chosen_threshold, again.success_threshold) == (threshold.get("success_threshold"), 0.5)

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from multiprocessing.pool import ThreadPool
 from typing import Any
 
-from ...data.code_tasks import has_tests
+from ...data.code_tasks import TEST_COLUMNS, has_tests
 from ...errors import InputError
 from ...prompts import Prompt
 from ..thinking import visible_texts
@@ -80,7 +80,7 @@ def require_permission(allowed: Any, how: str) -> None:
 def _run(
     completions: Sequence[Prompt], kwargs: Mapping[str, Any], allowed: bool, limits: Limits, workers: int, reuse: bool
 ) -> list[Outcome | None]:
-    columns = {name: values for name, values in kwargs.items() if _holds_tests(name)}
+    columns = {name: values for name, values in kwargs.items() if name.lower() in TEST_COLUMNS}
     if not has_tests(columns):
         raise InputError("code_reward and code_feedback need a column `tests`, or LiveCodeBench's columns.")
     rows = [{name: values[i] for name, values in columns.items()} for i in range(len(completions))]
@@ -106,10 +106,6 @@ def _run(
         while len(_outcomes) > _REMEMBERED:
             _outcomes.popitem(last=False)
     return [found[key] for key in keys]
-
-
-def _holds_tests(column: str) -> bool:
-    return column.lower() in ("tests", "public_test_cases", "private_test_cases", "metadata")
 
 
 def _outcome(program: str, row: Mapping[str, Any], limits: Limits) -> Outcome | None:
