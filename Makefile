@@ -7,8 +7,9 @@ BENCH_DATA ?= $(or $(wildcard ../shared/data/deepscaler_10k.jsonl),agentica-org/
 
 # A file's tests stay on one worker, because they share launches and models.
 WORKERS ?= -n 2 --dist loadfile
+LOWEST = PATH="$(CURDIR)/.venv-lowest/bin:$$PATH" pytest $(WORKERS)
 
-.PHONY: install demo test test-fast test-vllm lint bench bench-learning bench-llm
+.PHONY: install demo test test-fast test-vllm test-lowest lint bench bench-learning bench-llm
 
 install: .venv/.installed
 
@@ -24,6 +25,12 @@ test-fast: .venv/.installed-dev
 test-vllm:
 	PYTHON=$(PYTHON) bash tests/vllm/install.sh
 	.venv-vllm/bin/pytest tests/vllm $(ARGS)
+
+# The quick tests, then the slow ones that depend most on the versions of torch and TRL.
+test-lowest:
+	PYTHON=$(PYTHON) bash tests/lowest/install.sh
+	$(LOWEST) -m "not slow" $(ARGS)
+	$(LOWEST) -m slow tests/trainer tests/rollouts tests/selftest tests/runs/test_launch.py $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -198,4 +198,5 @@ def test_each_overridden_method_takes_the_calls_that_trls_does(mixin):
     for name in overridden:
         ours = parameters(getattr(mixin, name))
         passes_all_on = name.startswith("_") and [p[0] for p in ours] == ["self", "args", "kwargs"]
-        assert passes_all_on or ours == parameters(getattr(GRPOTrainer, name)), name
+        theirs = parameters(getattr(GRPOTrainer, name))
+        assert passes_all_on or ours[: len(theirs)] == theirs, name  # ours are those of the newest version
