@@ -1,6 +1,6 @@
 """The passes of one trainer: its savings, its scorers and its oracle, set up once TRL has built the model."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
@@ -19,8 +19,8 @@ from .passes.packing import Pair
 from .passes.policy import PolicyPass
 from .passes.positions import longrope_switch, pin_longrope
 from .passes.precision import scoring_dtype, working_dtype
-from .passes.proof import prove
-from .passes.savings import find_savings
+from .passes.proof import probe_fast_paths, why_only_trls_pass
+from .passes.savings import Savings, find_savings
 from .passes.scoring import Scorer, eval_mode
 from .prompts import has_images
 from .rollouts.batch import Content
@@ -71,6 +71,8 @@ class Passes:
             for each in filter(None, [model, trl.ref_model]):
                 pin_longrope(each, length)
         self.savings = find_savings(trl, rule is None, images)
+        if reason := why_only_trls_pass(model):
+            self.savings = Savings(*[reason] * len(fields(Savings)))
         self.scorer = Scorer(
             model.config.get_text_config(),
             trl.accelerator.device,
@@ -101,11 +103,11 @@ class Passes:
         if self._probed:
             return
         self._probed = True
-        faults = prove(oracle.scorer, oracle.model, precision)
+        faults = probe_fast_paths(oracle.scorer, oracle.model, precision)
         if self.teacher is None:
             self.scorer.pack, unpacked = oracle.scorer.pack, faults.pop("packing", None)
         else:
-            unpacked = prove(self.scorer, self.trl.model, precision).get("packing")
+            unpacked = probe_fast_paths(self.scorer, self.trl.model, precision).get("packing")
         self.savings = replace(self.savings, why_not_packed=self.savings.why_not_packed or unpacked)
         self.notes += [f"no {what}: {why}" for what, why in faults.items()]
 

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..passes.packing import Pair
 from ..passes.positions import positions_depend_on_length
 from ..passes.precision import NOISE, scoring_dtype, working_dtype
-from ..passes.proof import prove
+from ..passes.proof import probe_fast_paths
 from ..passes.scoring import FILLER, Images, Scorer, Scores, eval_mode, input_device
 from ..prompts import Prompt
 from ..trl_compat.head import fused_head
@@ -81,7 +81,7 @@ class Oracle:
             scorer.context = partial(fused_head, model, temperature)
             working = working_dtype(model)
             scorer.dtype = None if (wanted := scoring_dtype(dtype, working, scorer.device)) == working else wanted
-            prove(scorer, model)
+            probe_fast_paths(scorer, model)
         self.scorer = scorer
         self.aligner = None
         if policy_tokenizer is not None:

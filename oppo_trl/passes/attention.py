@@ -9,13 +9,16 @@ no code here. Other calls of attention pass straight through, and both changes e
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import torch
+from accelerate.utils import is_compiled_module
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ..trl_compat.patches import AttentionWrapper, wrapping_masks
+from ..trl_compat.head import bare_model
+from ..trl_compat.patches import AttentionWrapper, overriding, wrapping_masks
 from .packing import length_buckets, round_up
 
 _starting: ContextVar["AttentionLayout | None"] = ContextVar("oppo_packed_layout", default=None)
@@ -106,6 +109,8 @@ class DeferredMask:
                 "max_length_q": longest,
                 "max_length_k": longest,
             }
+        elif layout.implementation == "sdpa" and _is_float32(states[0].dtype, device):
+            attention = partial(_ungrouped, attention)
         sizes = [rows * width for rows, width in layout.shapes]
         parts = [x[0].transpose(0, 1).index_select(0, layout.index("spread", device)).split(sizes) for x in states]
         outputs = []
@@ -135,6 +140,47 @@ class DeferredMask:
         return self._built[width, device]
 
 
+class _NoMask:
+    """Goes to each layer in place of the mask None, and so marks the attention of an unpacked float32 pass."""
+
+
+@contextmanager
+def ungrouping_heads(model: Any, config: Any) -> Iterator[None]:
+    """Have an unpacked pass attend by `_ungrouped`, if it turns out to be in float32."""
+    grouped = 0 < (getattr(config, "num_key_value_heads", None) or 0) < getattr(config, "num_attention_heads", 0)
+    applies = grouped and config._attn_implementation == "sdpa" and bare_model(model).is_backend_compatible()
+    if not applies or any(map(is_compiled_module, model.modules())):  # it would be compiled anew for each pass
+        yield
+        return
+
+    def mark(build: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        mask = build(*args, **kwargs)
+        return marker if mask is None and _is_float32(kwargs["dtype"], kwargs["device"]) else mask
+
+    marker = _NoMask()
+    _WRAPPER.hold(marker)  # activation checkpointing keeps it alive until the backward pass
+    with wrapping_masks("sdpa", mark):
+        yield
+
+
+def _is_float32(dtype: torch.dtype, device: torch.device) -> bool:
+    autocast = torch.is_autocast_enabled(device.type)
+    return (torch.get_autocast_dtype(device.type) if autocast else dtype) == torch.float32
+
+
+def _ungrouped(
+    attention: Callable[..., Any], module: Any, query: Tensor, key: Tensor, value: Tensor, *args: Any, **kwargs: Any
+) -> Any:
+    """SDPA with a key and a value for each query head.
+
+    Up to torch 2.13, the only CUDA kernel that takes grouped heads in float32 holds every head's (T, T) scores.
+    """
+    if (groups := getattr(module, "num_key_value_groups", 1)) > 1:
+        key, value = (x.repeat_interleave(groups, dim=1) for x in (key, value))
+    with overriding(module, num_key_value_groups=1):
+        return attention(module, query, key, value, *args, **kwargs)
+
+
 def _defer(build: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     layout = None if torch.compiler.is_compiling() else _starting.get()
     return build(*args, **kwargs) if layout is None else DeferredMask(layout, build, kwargs)
@@ -144,6 +190,9 @@ def _attend(
     attention: Callable[..., Any], module: Any, query: Tensor, key: Tensor, value: Tensor, *args: Any, **kwargs: Any
 ) -> Any:
     mask = args[0] if args else kwargs.get("attention_mask")
+    if isinstance(mask, _NoMask):
+        kwargs.pop("attention_mask", None)
+        return _ungrouped(attention, module, query, key, value, None, *args[1:], **kwargs)
     if not isinstance(mask, DeferredMask):
         return attention(module, query, key, value, *args, **kwargs)
     kwargs.pop("attention_mask", None)

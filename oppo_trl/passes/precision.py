@@ -6,10 +6,17 @@ float16 runs as fast as bfloat16 and keeps three more bits.
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from copy import copy
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from transformers import PreTrainedModel
+
+from ..trl_compat.patches import overriding
 
 DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
 # Evidence that rounding alone can give a token, by benchmarks/noise.py. A group with none larger has no evidence.
@@ -22,6 +29,8 @@ def working_dtype(model: Any, mixed_precision: str | None = None) -> torch.dtype
         return torch.bfloat16 if mixed_precision == "bf16" else torch.float16
     found = {getattr(module, "compute_dtype", None) for module in model.modules()}  # of quantised layers
     found |= {parameter.dtype for parameter in model.parameters()}
+    if torch.int8 in found:  # such a layer rounds its input to 8 bits, which is what bfloat16 keeps
+        return torch.bfloat16
     return next((dtype for dtype in (torch.bfloat16, torch.float16) if dtype in found), torch.float32)
 
 
@@ -45,14 +54,14 @@ class _WideLayerNorm(TorchFunctionMode):
 
 
 def _wide(value: Any) -> Any:
-    return value.float() if isinstance(value, torch.Tensor) else value
+    return value.float() if isinstance(value, Tensor) else value
 
 
 @contextmanager
 def computing_in(dtype: torch.dtype, model: Any, device: torch.device) -> Iterator[None]:
     """Run `model` with products in `dtype` and the residual stream in float32. Weights are cast as they are used."""
 
-    def enter(module: Any, inputs: Any, embedded: torch.Tensor) -> torch.Tensor:
+    def enter(module: Any, inputs: Any, embedded: Tensor) -> Tensor:
         # From a hook, because accelerate wraps the model's forward in an autocast of its own.
         torch.set_autocast_enabled(device.type, True)
         torch.set_autocast_dtype(device.type, dtype)
@@ -64,4 +73,79 @@ def computing_in(dtype: torch.dtype, model: Any, device: torch.device) -> Iterat
         stack.enter_context(getattr(model, "module", model).get_input_embeddings().register_forward_hook(enter))
         if device.type == "cpu":
             stack.enter_context(_WideLayerNorm())
+        for module in model.modules():
+            _stop_rounding(module, dtype, stack)
         yield
+
+
+@contextmanager
+def attention_that_takes(dtype: torch.dtype, model: Any, config: Any) -> Iterator[None]:
+    """FlashAttention refuses float32, so for such a pass SDPA takes its place. `config` is that of the text model."""
+    with ExitStack() as stack:
+        if dtype == torch.float32 and "flash" in config._attn_implementation:
+            parts = [module for module in model.modules() if isinstance(module, PreTrainedModel)]
+            if getattr(config, "attn_logit_softcapping", None) or not all(part._supports_sdpa for part in parts):
+                raise NotImplementedError("FlashAttention takes no float32, and SDPA does not fit this model")
+            for each in {id(part.config): part.config for part in parts}.values():
+                stack.enter_context(overriding(each, _attn_implementation_internal="sdpa"))
+        yield
+
+
+def _stop_rounding(module: Any, dtype: torch.dtype, stack: ExitStack) -> None:
+    """Until `stack` closes, undo the casts to the model's own format that autocast does not govern."""
+
+    def change(owner: Any, name: str, value: Any) -> None:
+        stack.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, value)
+
+    if hasattr(module, "_get_fsdp_state"):  # FSDP2 casts each layer's input, and has no public switch for that
+        state = module._get_fsdp_state()
+        change(state, "_mp_policy", replace(state._mp_policy, cast_forward_inputs=False, output_dtype=None))
+    if hasattr(module, "lora_A"):  # peft casts an adapter's input to the format of its weights
+        change(module, "cast_input_dtype_enabled", False)
+    if is_bitsandbytes(module):
+        # Where accelerate has put a hook, its wrapper stays, and calls this one.
+        name = "_old_forward" if hasattr(module, "_old_forward") else "forward"
+        stack.enter_context(overriding(module, **{name: partial(dequantised_forward, module, dtype)}))
+    experts = [name for name, weight in module.named_parameters(recurse=False) if _is_stack(module, weight)]
+    if experts:
+        stack.enter_context(module.register_forward_pre_hook(partial(_cast_experts, experts, dtype)))
+        stack.enter_context(module.register_forward_hook(partial(_uncast_experts, experts), always_call=True))
+
+
+def is_bitsandbytes(module: nn.Module) -> bool:
+    return isinstance(module, nn.Linear) and type(module).__module__.startswith("bitsandbytes")
+
+
+def dequantised_forward(layer: Any, dtype: torch.dtype, inputs: Tensor) -> Tensor:
+    """A bitsandbytes layer in `dtype`. Its own forward rounds the input: to `compute_dtype`, or to 8 bits."""
+    from bitsandbytes import functional
+    from bitsandbytes.nn.modules import fix_4bit_weight_quant_state_from_module
+
+    if hasattr(layer, "compute_dtype"):
+        fix_4bit_weight_quant_state_from_module(layer)  # FSDP's gathered weight lacks it
+        state = copy(layer.weight.quant_state)
+        state.dtype = dtype
+        weight = functional.dequantize_4bit(layer.weight.data.view(-1, 1), state)
+    else:  # its first pass moves the scales from the weight to the layer
+        scales = layer.state.SCB if layer.weight.SCB is None else layer.weight.SCB
+        weight = functional.int8_vectorwise_dequant(layer.weight.data, scales)
+    bias = None if layer.bias is None else layer.bias.to(dtype)
+    return nn.functional.linear(inputs.to(dtype), weight.to(dtype), bias)
+
+
+def _is_stack(module: nn.Module, weight: Tensor) -> bool:
+    """Whether `weight` holds one matrix for each expert of a mixture."""
+    narrow_or_wide = weight.dtype in DTYPES.values()  # and so not quantised
+    return hasattr(module, "num_experts") and narrow_or_wide and len(getattr(weight, "ds_shape", weight.shape)) == 3
+
+
+def _cast_experts(names: list[str], dtype: torch.dtype, module: nn.Module, inputs: Any) -> None:
+    """A grouped product ignores autocast, and takes its input in the format of the weights. So they change instead."""
+    weights = {name: getattr(module, name) for name in names}
+    vars(module).update({name: weight.to(dtype) for name, weight in weights.items() if not weight.is_meta})
+
+
+def _uncast_experts(names: list[str], module: nn.Module, inputs: Any, output: Any) -> None:
+    for name in names:
+        vars(module).pop(name, None)

@@ -1,11 +1,13 @@
-"""Whether a model packs, decided by trying: a few dozen tokens, packed and plain."""
+"""Whether a model packs, and what it can compute in, decided by trying on a few dozen tokens."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import torch
 from accelerate.utils import gather_object
 
+from .dormant import dormant_weights, woken
 from .packing import Pair
 from .positions import positions_depend_on_length
 from .precision import working_dtype
@@ -13,18 +15,29 @@ from .scoring import Scorer, eval_mode
 
 # Mean error in nats: (against the plain pass, from a change to another sequence of the row).
 TOLERANCE = {torch.float32: (2e-3, 1e-5), torch.float16: (0.05, 0.01), torch.bfloat16: (0.3, 0.05)}
+FIRST_NOISE, MOST_NOISE = 0.04, 1.0  # standard deviations, for the weights that start at zero
 
 
-def prove(scorer: Scorer, model: Any, mixed_precision: str | None = None) -> dict[str, str]:
+def probe_fast_paths(scorer: Scorer, model: Any, mixed_precision: str | None = None) -> dict[str, str]:
     """Turn off what `scorer` is set to do but this model cannot. Returns what, and why. Sharded ranks must all call."""
     reasons = {}
-    if scorer.dtype is not None and (fault := _agreed(scorer, _fault_of_precision(scorer, model))):
-        reasons[f"scoring in {scorer.dtype}"] = fault
-        scorer.dtype = None
     if scorer.pack and (fault := _agreed(scorer, why_not_packed(scorer, model, mixed_precision))):
         reasons["packing"] = fault
         scorer.pack = False
+    if scorer.dtype is not None and (fault := _fault_of_precision(scorer, model)):
+        reasons[f"scoring in {scorer.dtype}"] = fault
+        scorer.dtype = None
     return reasons
+
+
+def why_only_trls_pass(model: Any) -> str | None:
+    """Why this model's adapter gives TRL's update only on TRL's own padded batches, if that is so."""
+    for adapter in getattr(model, "peft_config", {}).values():
+        if getattr(adapter, "alora_invocation_tokens", None):  # no trial on made-up tokens would set it off
+            return "an activated LoRA looks for its invocation in the whole row"
+        if adapter.peft_type == "LILY":
+            return "the adapter's router averages over the whole batch"
+    return None
 
 
 def why_not_packed(scorer: Scorer, model: Any, mixed_precision: str | None = None) -> str | None:
@@ -35,31 +48,61 @@ def why_not_packed(scorer: Scorer, model: Any, mixed_precision: str | None = Non
         return "it has recurrent layers"
     if getattr(scorer.config, "attn_temperature_tuning", False):  # this begins past any length that a trial can afford
         return "it scales attention by a token's place in the row"
-    pairs, others = _pairs(scorer, seed=0), _pairs(scorer, seed=1)
-    try:
-        plain = _scores(replace(scorer, pack=False, dtype=None), model, pairs)
-        packed = _scores(replace(scorer, pack=True, dtype=None), model, pairs)
-        beside_others = _scores(replace(scorer, pack=True, dtype=None), model, [*others[:-1], pairs[-1]])
-    except Exception as error:  # a model that does not know the layout can fail in any way
-        return f"a packed pass failed ({_first_line(error)})"
+    if reason := why_only_trls_pass(module):
+        return reason
     dtype = working_dtype(module, mixed_precision)
     tf32 = dtype == torch.float32 and scorer.device.type == "cuda"
-    last = len(pairs[-1].response)
-    errors = (packed - plain).abs().mean().item(), (packed - beside_others)[-last:].abs().mean().item()
-    if not errors[1] <= TOLERANCE[torch.float16 if tf32 else dtype][1]:
+    most_error, most_leak = TOLERANCE[torch.float16 if tf32 else dtype]
+    pairs, others = _pairs(scorer, seed=0), _pairs(scorer, seed=1)
+    unpacked, packing = replace(scorer, pack=False, dtype=None), replace(scorer, pack=True, dtype=None)
+    try:
+        with ExitStack() as stack:
+            plain = _wake(unpacked, model, pairs, max(0.05, 2 * most_error), stack)
+            packed = _scores(packing, model, pairs)
+            beside_others = _scores(packing, model, [*others[:-1], pairs[-1]])
+    except Exception as error:  # a model that does not know the layout can fail in any way
+        return f"a packed pass failed ({_first_line(error)})"
+    if not (packed - beside_others)[-len(pairs[-1].response) :].abs().mean() <= most_leak:
         return "something other than attention carries one sequence into the next"
-    if not errors[0] <= TOLERANCE[torch.float16 if tf32 else dtype][0]:
-        return f"a packed pass differs from the plain one by {errors[0]:.2g} nats a token"
+    if not (difference := (packed - plain).abs().mean().item()) <= most_error:
+        return f"a packed pass differs from the plain one by {difference:.2g} nats a token"
     return None
+
+
+def _wake(scorer: Scorer, model: Any, pairs: list[Pair], nats: float, stack: ExitStack) -> torch.Tensor:
+    """The scores with noise, until `stack` closes, in the weights that start at zero, such as a new adapter's.
+
+    The noise grows until it moves the scores by `nats`. More would only magnify rounding.
+    """
+    found = asleep = _scores(scorer, model, pairs)
+    dormant, size = dormant_weights(model, in_lockstep=scorer.lockstep), FIRST_NOISE
+    while dormant and size <= MOST_NOISE:
+        stack.close()
+        stack.enter_context(woken(model, dormant, size))
+        found = _scores(scorer, model, pairs)
+        moved = (found - asleep).abs().mean().item()
+        if not (moved := gather_object([moved])[0] if scorer.lockstep else moved) < nats:
+            break
+        size *= min(4.0, 1.3 * (nats / max(moved, 1e-9)) ** 0.6)  # the move grows a little faster than the noise
+    return found
 
 
 def _fault_of_precision(scorer: Scorer, model: Any) -> str | None:
-    try:
-        with eval_mode(model):
-            replace(scorer, pack=False).score(model, _pairs(scorer, seed=0)[:1])
-    except Exception as error:  # kernels for attention, experts and quantised weights each take only some formats
-        return _first_line(error)
-    return None
+    """Try `scorer.dtype` in the layout of the run. float16 also gets a fall-back that works, for when it overflows."""
+
+    def fault_of(dtype: torch.dtype | None) -> str | None:
+        try:
+            _scores(replace(scorer, dtype=dtype), model, _pairs(scorer, seed=0))
+        except Exception as error:  # kernels for attention, experts and quantised weights each take only some formats
+            return _agreed(scorer, _first_line(error))
+        return _agreed(scorer, None)
+
+    if (fault := fault_of(scorer.dtype)) or scorer.dtype != torch.float16:
+        return fault
+    for scorer.fallback in (torch.float32, torch.bfloat16):
+        if (fault := fault_of(scorer.fallback)) is None:
+            return None
+    return f"nothing could take its place after an overflow ({fault})"
 
 
 def _agreed(scorer: Scorer, fault: str | None) -> str | None:
@@ -67,13 +110,19 @@ def _agreed(scorer: Scorer, fault: str | None) -> str | None:
 
 
 def _pairs(scorer: Scorer, seed: int) -> list[Pair]:
-    """Two responses to one prompt, and a third to another. Low ids are text in every vocabulary, never an image."""
+    """Every kind of sharing, then a pair that shares nothing. Low ids are text in every vocabulary, never an image."""
     generator = torch.Generator().manual_seed(seed)
-    shared, first, second, other, third = (
+    opening, question, other_question, start, first, second, third, alone, last = (
         torch.randint(min(200, scorer.config.vocab_size // 2), (length,), generator=generator)
-        for length in (4, 6, 3, 2, 5)
+        for length in (3, 2, 1, 2, 4, 1, 3, 2, 5)
     )
-    return [Pair(shared, first), Pair(shared, second), Pair(other, third)]
+    prompt = torch.cat([opening, question])
+    return [
+        Pair(prompt, torch.cat([start, first])),
+        Pair(prompt, torch.cat([start, second])),
+        Pair(torch.cat([opening, other_question]), third),
+        Pair(alone, last),
+    ]
 
 
 def _scores(scorer: Scorer, model: Any, pairs: list[Pair]) -> torch.Tensor:

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from ..prompts import context_length
 from ..trl_compat.head import before_head, likeliest_tokens
-from .attention import AttentionLayout
+from ..trl_compat.patches import overriding
+from .attention import AttentionLayout, ungrouping_heads
 from .packing import IGNORED, PackedRow, Pair, length_buckets, round_up
-from .precision import computing_in
+from .precision import attention_that_takes, computing_in
 
 logger = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ class Scorer:
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     dtype: torch.dtype | None = None  # to compute in, if not the model's own
     agrees_with_ranks: bool = False  # a trainer's ranks place rows by what their scorers do, so those must do alike
+    fallback: torch.dtype = torch.float32  # takes the place of float16 once that has overflowed
 
     @cached_property
     def max_length(self) -> int | None:
@@ -77,12 +79,11 @@ class Scorer:
 
         `top` asks for more log-probabilities at each place: of so many likeliest tokens, or of each pair's (T, K) ids.
         """
-        spans, layout = [slice(len(pair.prompt) - 1, pair.width) for pair in pairs], None
+        spans, row, layout = [slice(len(pair.prompt) - 1, pair.width) for pair in pairs], None, None
         if router:  # its loss counts the last token too, which no score needs as an input
             pairs = [Pair(prompt, torch.cat([response, torch.tensor([IGNORED])])) for prompt, response in pairs]
         if self.pack and not images:
             row = PackedRow(pairs)
-            layout = AttentionLayout(row.sequences, self.config._attn_implementation, self.pad_to_multiple_of)
             inputs, labels, places = row.model_inputs(), row.labels[None], row.sequences
         else:
             inputs = self._padded(pairs, min_width, mask_padding=router)
@@ -90,14 +91,18 @@ class Scorer:
             inputs |= _beside(images or {}, labels.size(1))
             places = list(torch.arange(labels.numel()).view_as(labels))
         scored = [sequence[span] for sequence, span in zip(places, spans, strict=True)]
-        head = _Head(labels, torch.cat(scored), top, self.device, trim=layout is not None)
+        head = _Head(labels, torch.cat(scored), top, self.device, trim=row is not None)
         inputs = {name: tensor.to(self.device) for name, tensor in inputs.items()} | head.inputs
         with ExitStack() as stack:
             stack.enter_context(self.context())
             if self.dtype is not None:
                 stack.enter_context(computing_in(self.dtype, model, self.device))
-            if layout is not None:
+                stack.enter_context(attention_that_takes(self.dtype, model, self.config))
+            if row is not None:
+                layout = AttentionLayout(row.sequences, self.config._attn_implementation, self.pad_to_multiple_of)
                 stack.enter_context(layout.applied())
+            elif not images:
+                stack.enter_context(ungrouping_heads(model, self.config))
             if layout is not None or head.finds_top:
                 stack.enter_context(before_head(model, partial(head.prepare, model)))
             output = model(**inputs, **{"output_router_logits": True} if router else {}, fused_lm_head=True)
@@ -134,8 +139,8 @@ class Scorer:
             for _ in range(count - len(passes)):
                 self.run(model, [filler[0] if filler else FILLER], images=filler[1] if filler else None, top=top_k)
         if self.dtype == torch.float16 and self._overflowed(scores):
-            logger.warning("This model overflows float16, so the oracle scores in float32 from here on.")
-            self.dtype = torch.float32
+            logger.warning("This model overflows float16, so the oracle scores in %s from here on.", self.fallback)
+            self.dtype = self.fallback
             return self.score(model, pairs, widths, images, filler, top_k)
         return [scores[i] for i in range(len(pairs))]
 
@@ -227,10 +232,15 @@ def eval_mode(model: torch.nn.Module) -> Iterator[None]:
     # On some CPUs, bitsandbytes takes eval mode as leave to repack its weights into a form that cannot be trained.
     # So its layers run in train mode, even where the model was loaded in eval mode.
     changed = [m for m in model.modules() if m.training != type(m).__module__.startswith("bitsandbytes")]
+    # Eval mode checkpoints nothing, but an activated LoRA goes by this flag, and would wait for a backward pass.
+    checkpointed = [m for m in model.modules() if vars(m).get("gradient_checkpointing") is True]
     for module in changed:
         module.training = not module.training
     try:
-        yield
+        with ExitStack() as stack:
+            for module in checkpointed:
+                stack.enter_context(overriding(module, gradient_checkpointing=False))
+            yield
     finally:
         for module in changed:
             module.training = not module.training

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from transformers import Trainer, TrainingArguments
+
 from ..errors import InputError
 from .folder import read_manifest
 
@@ -12,7 +14,7 @@ _FSDP = {"FULL_STATE_DICT": "FSDP with FULL_STATE_DICT", "SHARDED_STATE_DICT": "
 _ALIKE = {"adamw_torch_fused": "adamw_torch"}
 
 
-def check_optimizer(checkpoint: Path, args: Any, trainer: Any = None) -> None:
+def check_optimizer(checkpoint: Path, args: TrainingArguments, trainer: Trainer | None = None) -> None:
     """Refuse a resume that would lose the optimiser. With no `trainer` yet, only as far as `args` tell."""
     if cause := _obstacle(checkpoint, args, trainer):
         gather = "" if any(checkpoint.glob("*.safetensors")) else " (gather its shards into a model first)"
@@ -22,7 +24,7 @@ def check_optimizer(checkpoint: Path, args: Any, trainer: Any = None) -> None:
         )
 
 
-def check_named_optimizer(args: Any) -> None:
+def check_named_optimizer(args: TrainingArguments) -> None:
     """The same for a checkpoint that `args` name, so that the refusal comes before the model loads."""
     if isinstance(named := args.resume_from_checkpoint, str) and Path(named, "trainer_state.json").is_file():
         check_optimizer(Path(named), args)
@@ -32,7 +34,7 @@ def has_optimizer(checkpoint: Path) -> bool:
     return _saved_layout(checkpoint, {}) is not None
 
 
-def _obstacle(checkpoint: Path, args: Any, trainer: Any) -> str | None:
+def _obstacle(checkpoint: Path, args: TrainingArguments, trainer: Trainer | None) -> str | None:
     settings = (read_manifest(checkpoint) or {}).get("settings", {})
     saved, layouts = _saved_layout(checkpoint, settings), _present_layouts(args, trainer)
     if saved is None:
@@ -76,7 +78,7 @@ def _saved_layout(checkpoint: Path, settings: dict[str, Any]) -> str | None:
     return next((layout for name, layout in names.items() if (checkpoint / name).exists()), None)
 
 
-def _present_layouts(args: Any, trainer: Any) -> list[str]:
+def _present_layouts(args: TrainingArguments, trainer: Trainer | None) -> list[str]:
     """The layouts that this launch may be able to load, its own first."""
     if (plugin := args.deepspeed_plugin) is not None:
         # Without ZeRO, DeepSpeed still shards a bfloat16 model's optimiser.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..credit.paper import token_credit
-from ..passes.proof import prove
+from ..passes.proof import probe_fast_paths
 from .fast_paths import NO_ORACLE
 from .findings import Findings, Measure
 from .problems import GROUP, Row
@@ -36,7 +36,7 @@ def check_noise(
     # FlashAttention takes no float32. And with eager attention on this side, a fault of the kernel shows too.
     oracle.scorer, usual.config._attn_implementation = replace(usual, pack=False, dtype=torch.float32), "eager"
     try:
-        if faults := prove(oracle.scorer, oracle.model):
+        if faults := probe_fast_paths(oracle.scorer, oracle.model):
             return finding.off(f"this model cannot compute in float32 ({next(iter(faults.values()))})")
         exact = evidence()
     finally:

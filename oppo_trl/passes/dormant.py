@@ -1,0 +1,63 @@
+"""Weights that start at zero, as a new adapter's do. A trial sees what they will do only if it gives them values."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from accelerate.utils import gather_object
+from torch import Tensor
+from torch.distributed.tensor import DTensor
+
+NEAR_ZERO = 1e-4
+
+
+def dormant_weights(model: Any, in_lockstep: bool) -> list[Tensor]:
+    """The trained weights that have no effect yet. Ranks that share a sharded model must all call this."""
+    _reshard(model)
+    trained = [weight for weight in model.parameters() if weight.requires_grad]
+    flags = []
+    for weight in trained:
+        with _values(weight, changing=False) as values:
+            flags.append(not (values.abs() > NEAR_ZERO).any())
+    if in_lockstep:
+        flags = [all(shards) for shards in zip(*gather_object([flags]), strict=True)]
+    return [weight for weight, flag in zip(trained, flags, strict=True) if flag]
+
+
+@contextmanager
+def woken(model: Any, weights: Sequence[Tensor], size: float) -> Iterator[None]:
+    """Fill `weights` with noise of that standard deviation. Afterwards they, and the random state, are as they were."""
+    generator, kept = torch.Generator().manual_seed(0), []
+    _reshard(model)
+    try:
+        for weight in weights:
+            with _values(weight, changing=True) as values:
+                kept.append(values.to("cpu", copy=True))
+                values.copy_(size * torch.randn(values.shape, generator=generator))
+        yield
+    finally:
+        _reshard(model)
+        for weight, earlier in zip(weights, kept, strict=False):
+            with _values(weight, changing=True) as values:
+                values.copy_(earlier)
+
+
+def _reshard(model: Any) -> None:
+    """Drop the copies that FSDP2 and autocast keep of weights, which would outlast a change."""
+    torch.clear_autocast_cache()
+    for module in model.modules():
+        if hasattr(module, "reshard"):
+            module.reshard()
+
+
+@contextmanager
+def _values(weight: Tensor, changing: bool) -> Iterator[Tensor]:
+    """The whole weight, or under FSDP this rank's shard."""
+    gathered = nullcontext()
+    if hasattr(weight, "ds_id"):
+        import deepspeed
+
+        gathered = deepspeed.zero.GatheredParameters([weight], modifier_rank=0 if changing else None)
+    with torch.no_grad(), gathered:
+        yield (weight.to_local() if isinstance(weight, DTensor) else weight).data
