@@ -18,7 +18,7 @@ COMMANDS = {
     "inspect": ("inspect", "write a page that shows where the credit went"),
     "check": ("check", "judge an oracle before training with it"),
     "selftest": ("selftest", "try a model, its settings and the devices before a long run"),
-    "recipes": ("recipes", "list the shipped recipes and accelerate configs, or copy them out"),
+    "recipes": ("recipes", "list the shipped recipes, sweeps and accelerate configs, or copy them out"),
     "demo": ("demo", "train a small model on a CPU in a few minutes"),
 }
 

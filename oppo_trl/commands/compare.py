@@ -44,6 +44,7 @@ def main(argv: Sequence[str]) -> None:
 def _compare(sides: list[list[str]], name: str) -> dict[str, Any]:
     from ..evaluation.pooled import compare_methods
     from ..evaluation.results import compare, read_results
+    from ..evaluation.statistics import LEAST_SEEDS
 
     baseline, candidate = ([read_results(str(Path(location, name))) for location in side] for side in sides)
     if len(baseline) == len(candidate) == 1:
@@ -51,5 +52,5 @@ def _compare(sides: list[list[str]], name: str) -> dict[str, Any]:
     for side in sides:
         if len({Path(location).expanduser().resolve() for location in side}) < len(side):
             raise InputError(f"An evaluation is named twice among {', '.join(side)}. Give each run once.")
-    speaks_of = "methods" if min(map(len, sides)) > 1 else "models"
+    speaks_of = "methods" if min(map(len, sides)) >= LEAST_SEEDS else "models"
     return {"speaks_of": speaks_of} | compare_methods(baseline, candidate)

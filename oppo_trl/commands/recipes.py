@@ -1,4 +1,4 @@
-"""`oppo-trl recipes`: list the recipes, accelerate configs and job script that the package ships, or copy them out."""
+"""`oppo-trl recipes`: list the recipes, sweeps and launch files that the package ships, or copy them out."""
 
 import argparse
 import difflib
@@ -56,6 +56,7 @@ def main(argv: Sequence[str]) -> None:
     args = parser.parse_args(argv)
     groups = {
         "Recipes, for --config NAME": shipped(RECIPES),
+        "Sweeps, for oppo-trl sweep --settings NAME": shipped(RECIPES.with_name("sweeps")),
         "Accelerate configs, for --accelerate_config NAME": shipped(ACCELERATE_CONFIGS),
         "Job scripts": shipped(RECIPES, ".sbatch"),
     }

@@ -3,6 +3,7 @@
 Samples of one problem are not independent, so a sample is never the unit of an interval.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import comb
@@ -13,6 +14,8 @@ import numpy as np
 
 CONFIDENCE = 0.95
 Z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
+# If half of all runs collapse, two against two are split cleanly one time in eight. No interval can allow for that.
+LEAST_SEEDS = 3
 MOST_SEEDS = 100  # that advice ever names
 
 # One (runs, problems) table of scores in [0, 1] for each data set. The sets weigh the same, whatever their sizes.
@@ -68,7 +71,7 @@ def _estimate(values: Sequence[float], weights: np.ndarray, imagined: dict[float
 
 @dataclass(frozen=True)
 class Gain:
-    """How far one method's mean lies above another's. With a single run on a side there is no interval."""
+    """How far one method's mean lies above another's. With too few runs on a side there is no interval."""
 
     value: float
     low: float | None
@@ -98,7 +101,7 @@ def run_means(scores: RunScores) -> np.ndarray:
 def mean_over_runs(scores: RunScores) -> Gain:
     """A method's score, as its gain over nothing, with an interval for other seeds and other problems."""
     value = float(run_means(scores).mean())
-    if len(scores[0]) < 2:
+    if len(scores[0]) < LEAST_SEEDS:
         return Gain(value, None, None)
     margin = _Chance([scores], [table.mean(axis=0) for table in scores]).margin([len(scores[0])])
     return Gain(value, max(value - margin, 0.0), min(value + margin, 1.0))
@@ -112,13 +115,14 @@ def gain_over_runs(before: RunScores, after: RunScores) -> Gain:
     """
     value = float(run_means(after).mean() - run_means(before).mean())
     runs = [len(before[0]), len(after[0])]
-    if min(runs) < 2:
-        return Gain(value, None, None, seeds_needed=3)
+    if min(runs) < LEAST_SEEDS:
+        return Gain(value, None, None, seeds_needed=LEAST_SEEDS)
     chance = _Chance([before, after], [b.mean(axis=0) - a.mean(axis=0) for a, b in zip(before, after, strict=True)])
     margin, needed = chance.margin(runs), None
     if margin >= abs(value):
         counts = range(min(runs) + 1, MOST_SEEDS + 1)
-        needed = next((n for n in counts if chance.margin([max(n, had) for had in runs]) < abs(value)), None)
+        first = bisect_left(counts, True, key=lambda n: chance.margin([max(n, had) for had in runs]) < abs(value))
+        needed = next(iter(counts[first:]), None)
     return Gain(value, max(value - margin, -1.0), min(value + margin, 1.0), needed)
 
 
@@ -150,11 +154,14 @@ class _Chance:
         return total / len(scores) ** 2
 
     def margin(self, runs: Sequence[int]) -> float:
-        """Half of the t interval with so many runs on each side. Its degrees of freedom are Satterthwaite's."""
+        """Half of the interval with so many runs on each side: Welch's for the runs, joined with the problems' own.
+
+        One t for both would borrow the problems' many degrees of freedom whenever the runs happened to agree.
+        """
         from scipy.special import stdtrit
 
-        parts = np.append(self.of_run / runs, self.of_problems)
-        if not parts.any():
-            return 0.0
-        freedom = parts.sum() ** 2 / (parts**2 / [*(n - 1 for n in runs), self.problem_freedom]).sum()
-        return float(stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(parts.sum()))
+        parts, level = self.of_run / runs, (1 + CONFIDENCE) / 2
+        welch = parts.sum() ** 2 / (parts**2 / np.subtract(runs, 1)).sum() if parts.any() else min(runs) - 1
+        # Halfway to the smaller side's own, since Welch's alone errs too often when runs are few.
+        quantiles = stdtrit([(welch + min(runs) - 1) / 2, self.problem_freedom], level)
+        return float(np.sqrt(quantiles**2 @ [parts.sum(), self.of_problems]))

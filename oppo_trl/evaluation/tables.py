@@ -3,7 +3,7 @@
 import textwrap
 from statistics import fmean
 
-from .statistics import MOST_SEEDS, Gain
+from .statistics import LEAST_SEEDS, MOST_SEEDS, Gain
 from .store import Record
 
 
@@ -82,8 +82,8 @@ def _scope(comparison: Record) -> str:
             "sweep."
         )
     counts = f"Runs: {runs['baseline']} of the baseline, {runs['candidate']} of the candidate"
-    if min(runs.values()) < 2:
-        return f"{counts}. With one run on a side, this cannot speak of the methods."
+    if min(runs.values()) < LEAST_SEEDS:
+        return f"{counts}. With so few, this cannot speak of the methods."
     return f"{counts}. The intervals cover other seeds and other problems."
 
 
@@ -117,7 +117,7 @@ def verdict_sentence(name: str, baseline: str, judged: Record) -> str:
     if judged.get("hinges_on_failures"):
         advice = "The failed runs could reverse that: mend them, and repeat the command."
     elif gain["low"] is None:
-        advice = f"One run says nothing of a method: use at least {judged['seeds_needed']} seeds."
+        advice = f"A verdict takes at least {LEAST_SEEDS} seeds a side."
     elif judged["seeds_needed"]:
         advice = f"If that gap is real, about {judged['seeds_needed']} seeds a side would settle it."
     else:

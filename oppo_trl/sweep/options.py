@@ -71,8 +71,10 @@ def identity(options: Options, evaluation: Options) -> Options:
     kept = {name: value for name, value in options.items() if not is_incidental(name)}
     kept |= {f"evaluation.{name}": value for name, value in evaluation.items()}
     names = [options.get("dataset_name"), *evaluation.get("dataset_name", ())]
-    if files := [Path(name).expanduser() for name in names if isinstance(name, str) and _is_file(name)]:
-        kept["the problems' digest"] = digest([_file_digest(file, file.stat().st_mtime_ns) for file in files])
+    if files := [Path(name).expanduser().resolve() for name in names if isinstance(name, str) and _is_file(name)]:
+        kept["the problems' digest"] = digest(
+            [_file_digest(file, file.stat().st_mtime_ns, file.stat().st_size) for file in files]
+        )
     return plain(kept)
 
 
@@ -83,7 +85,7 @@ def _is_file(name: str) -> bool:
 
 
 @cache
-def _file_digest(path: Path, modified: int) -> str:
+def _file_digest(path: Path, *version: int) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -108,6 +110,8 @@ def _canonical(value: Any) -> Any:
         return {name: _canonical(entry) for name, entry in value.items()}
     if isinstance(value, list):
         return _canonical(value[0]) if len(value) == 1 else [_canonical(entry) for entry in value]
+    if isinstance(value, str) and value.lower() in ("none", "null"):
+        return None
     if isinstance(value, str | int) and not isinstance(value, bool):
         with suppress(ValueError):
             return repr(float(value))

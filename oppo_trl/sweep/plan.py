@@ -14,7 +14,7 @@ from ..errors import InputError
 from .options import HOOKS, Options, bearing_on_evaluation, digest, identity, plain, shown
 
 FILE_VERSION = 1
-SHIPPED = Path(__file__).parents[1] / "recipes" / "sweeps"
+SWEEPS = Path(__file__).parents[1] / "sweeps"
 DEFAULTS: Options = {"seeds": (0, 1, 2), "tuning_seeds": (100, 101), "points": 4}
 _FILE_KEYS = ("sweep_version", "config", "options", "settings", "evaluation", "output_dir", *DEFAULTS)
 _OURS = {"seed": "--seeds", "output_dir": "--output_dir", "resume_from_checkpoint": "the same command again"}
@@ -129,7 +129,7 @@ def _read_yaml(name: str | Path) -> Options:
 
 
 def _read_sweep_file(name: str | Path) -> Options:
-    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.yaml"))}
+    shipped = {path.stem: path for path in sorted(SWEEPS.glob("*.yaml"))}
     if not Path(name).expanduser().is_file() and str(name) not in shipped:
         raise InputError(f"There is no sweep file {name}. Give a YAML file, or one of: {', '.join(shipped)}.")
     file = _read_yaml(name if Path(name).expanduser().is_file() else shipped[str(name)])

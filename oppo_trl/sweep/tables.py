@@ -146,5 +146,3 @@ def notes(summary: Summary) -> Iterator[str]:
         yield f"{settings[0]['name']} ended no higher than the untrained model, so there is no accuracy to reach."
     if len({one["spent"]["steps"] for one in finished}) > 1:
         yield "The settings train for different numbers of steps, and each verdict is of where they end."
-    if any(len(one["seeds"]) == 2 for one in finished):
-        yield "Two seeds can miss a collapse that is common. Confirm with more."

@@ -9,6 +9,7 @@ from oppo_trl.commands.train_recipe import MAX_BYTES, MAX_NESTING, read_recipe
 from oppo_trl.cli import main
 from oppo_trl.commands.recipes import ACCELERATE_CONFIGS, RECIPES
 from oppo_trl.errors import InputError
+from oppo_trl.sweep.plan import SWEEPS
 from tests.launch import ROOT
 from tests.tiny_run import contents
 
@@ -40,7 +41,7 @@ def test_the_checkouts_folders_are_the_packages():
 
 
 def test_the_command_lists_and_copies_every_file_and_overwrites_none(capsys):
-    everything = contents(RECIPES) | contents(ACCELERATE_CONFIGS)
+    everything = contents(RECIPES) | contents(ACCELERATE_CONFIGS) | contents(SWEEPS)
     main(["recipes"])
     assert {Path(name).stem for name in everything} <= set(capsys.readouterr().out.split())
     assert contents(".") == {}
