@@ -1,37 +1,12 @@
 """`oppo-trl recipes`: list the recipes, sweeps and launch files that the package ships, or copy them out."""
 
 import argparse
-import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
-
-RECIPES = Path(__file__).parents[1] / "recipes"
-ACCELERATE_CONFIGS = Path(__file__).parents[1] / "accelerate_configs"
-
-
-def shipped(folder: Path, suffix: str = ".yaml") -> dict[str, Path]:
-    """The files of one of the package's folders, by name."""
-    return {path.stem: path for path in sorted(folder.glob(f"*{suffix}"))}
-
-
-def find_file(name: str | Path, known: dict[str, Path], kind: str) -> Path:
-    """The user's own file if there is one, or else the shipped file of that name."""
-    path = Path(name).expanduser()
-    # A folder does not count: a run's output folder often has its recipe's name.
-    if path.exists() and not path.is_dir():
-        return path
-    if str(name) in known:
-        return known[str(name)]
-    cause = "it is a folder" if path.is_dir() else "there is no such file"
-    raise InputError(f"Cannot read the {kind} {name}: {cause}. {_advice(path.stem, known)}")
-
-
-def _advice(name: str, known: Iterable[str]) -> str:
-    if close := difflib.get_close_matches(name, list(known), n=1):
-        return f"Did you mean {close[0]}, which the package ships?"
-    return "`oppo-trl recipes` lists those that the package ships."
+from ..shared.recipes import ACCELERATE_CONFIGS, RECIPES, shipped, suggest_shipped
+from ..shared.recipes import find_file as find_file
 
 
 def _summary(path: Path) -> str:
@@ -70,7 +45,7 @@ def main(argv: Sequence[str]) -> None:
     named = files | {path.name: path for path in files.values()}
     for name in args.names:
         if name not in named:
-            raise InputError(f"The package ships no file named {name}. {_advice(name, files)}")
+            raise InputError(f"The package ships no file named {name}. {suggest_shipped(name, files)}")
     folder = (args.output_dir or Path()).expanduser()
     try:
         _copy([named[name] for name in args.names or files], folder)

@@ -108,7 +108,7 @@ def _plan(args: argparse.Namespace, options: Options) -> Plan:
     if names := args.eval_dataset_name:
         options["eval_dataset_name"] = names if len(names) > 1 else names[0]
     if args.allow_code_execution:
-        evaluation["allow_code_execution"] = True
+        options["allow_code_execution"] = True
     given = {name: getattr(args, name) for name in ("seeds", "tuning_seeds", "points", "output_dir")}
     return make_plan(args.config, args.settings, vary, options, evaluation, **given)
 

@@ -44,11 +44,18 @@ def check_view(check: Check) -> dict[str, Any]:
     """What the page shows."""
     settings, verdict = check["settings"], check["verdict"]
     advice = check.get("advice") or _derive_advice(check)
-    hint = settings["oracle_template"] + (", with another problem's answer" if settings.get("wrong_answers") else "")
+    hint = check.get("hint", settings["oracle_template"])
+    facts = {
+        "Model": settings["model"],
+        "Oracle": settings["teacher_model"] or "the model itself",
+        "Hint": hint + (", with another problem's answer" if settings.get("wrong_answers") else ""),
+        "Credit rule": check.get("rule"),
+        "Right means": check.get("success"),
+    }
     return {
         "verdict": advice["verdict"],
         "command": advice.get("command"),
-        "facts": {"Model": settings["model"], "Oracle": settings["teacher_model"] or "the model itself", "Hint": hint},
+        "facts": {name: text for name, text in facts.items() if text},
         "findings": _findings(check),
         "label": f"Verdict: {verdict['label']}" + ("" if verdict["conclusive"] else " (inconclusive)"),
         "reasons": list(verdict["reasons"]),

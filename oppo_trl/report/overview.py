@@ -114,25 +114,33 @@ def with_record(facts: dict[str, str], record: Record) -> dict[str, str]:
 
 
 def _facts(run: Path, settings: dict[str, Any]) -> dict[str, str]:
-    facts = describe_records({"model": settings.get("model_name_or_path"), "rule": settings.get("credit")})
-    if settings.get("credit", "outcome") != "outcome":
+    facts = describe_records({"model": settings.get("model_name_or_path"), "rule": _rule(settings)})
+    if _rule(settings) not in (None, "outcome"):
         teacher = settings.get("teacher_model_name_or_path") or settings.get("teacher_server_url")
-        facts["Teacher" if settings["credit"] == "distill" else "Oracle"] = str(teacher or "the model itself")
-        facts["Hint"] = str(settings.get("oracle_template"))
+        facts["Teacher" if _rule(settings) == "distill" else "Oracle"] = str(teacher or "the model itself")
+        facts["Hint"] = (
+            "from hint_func" if settings.get("hint_func") else str(settings.get("oracle_template") or "none")
+        )
     if settings.get("restart_from"):
         facts["Restarts from"] = str(settings["restart_from"])
     if settings.get("imitate_from"):
         facts["Imitates"] = str(settings["imitate_from"])
+    if settings.get("step_reward_func"):
+        facts["Step rewards"] = str(settings["step_reward_func"])
     if functions := reward_functions(run):
         facts["Rewards" if len(functions) > 1 else "Reward"] = ", ".join(functions)
     return facts
 
 
+def _rule(settings: dict[str, Any]) -> str | None:
+    return settings.get("credit_rule") or settings.get("credit")  # a rule that a script passes is in the first alone
+
+
 def _method(settings: dict[str, Any]) -> str:
     variant = {"grpo": "GRPO", "dr_grpo": "Dr. GRPO", "dapo": "DAPO"}.get(settings.get("variant", "grpo"), "GRPO")
-    if settings["credit"] == "outcome":
+    if _rule(settings) == "outcome":
         return variant
-    return f"credit={settings['credit']}" + ("" if variant == "GRPO" else f", {variant}")
+    return f"credit={_rule(settings)}" + ("" if variant == "GRPO" else f", {variant}")
 
 
 def _distinct_names(sides: list[list[Path]]) -> list[str]:

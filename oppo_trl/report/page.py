@@ -5,7 +5,7 @@ import hashlib
 import html
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
@@ -97,8 +97,9 @@ def groups_page(
     groups: Sequence[ScoredGroup],
     check: dict[str, Any] | None = None,
     facts: dict[str, str] | None = None,
+    about: Mapping[str, str] | None = None,
 ) -> Page:
-    """The page of groups sampled outside training, as many as fit in `MAX_MB`."""
+    """The page of groups sampled outside training, as many as fit in `MAX_MB`. `about` goes into each record."""
     records: list[Record] = []
     size, notes = 0, []
     for number, group in enumerate(groups):
@@ -111,7 +112,7 @@ def groups_page(
     for record in records:
         if record.get("hint") is None:  # here every response is hinted, so None means "not noted"
             record.pop("hint", None)
-        record.setdefault("rule", "oppo")
+        record.update(about or {"rule": "oppo"})
     return _build_page(name, records, overview={"facts": facts or {}, "runs": []}, check=check, notes=notes)
 
 

@@ -104,7 +104,13 @@ def report(plan: Plan, baseline: str | None = None, clock: str = "wall", save: b
     return sweep
 
 
-def read_sweep(path: str | Path, *, baseline: str | None = None, clock: str = "wall") -> Sweep:
-    """The tables and verdicts of whatever has finished, from a sweep's folder or its `runs.jsonl` alone."""
+def read_sweep(
+    path: str | Path, settings: Sequence[str] | None = None, *, baseline: str | None = None, clock: str = "wall"
+) -> Sweep:
+    """The tables and verdicts of whatever has finished, from a sweep's folder or its `runs.jsonl` alone.
+
+    `settings` names those to show, the baseline first. By default all are shown.
+    """
     path = Path(path).expanduser()
-    return Sweep(summarise(read_results(path / RESULTS if path.is_dir() else path), None, baseline, clock))
+    results = read_results(path / RESULTS if path.is_dir() else path)
+    return Sweep(summarise(results, dict.fromkeys(settings or (), ()), baseline, clock))

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from enum import Enum
 from functools import cache, partial
 from pathlib import Path
@@ -18,6 +18,8 @@ Options = dict[str, Any]
 
 HOOKS = ("trainer", "evaluate")
 _SECRET = ("token", "hub_token", "hf_token", "use_auth_token", "env")
+# These too leave a result as it is, so they may be changed to get a failed run through.
+_HARMLESS = ("allow_code_execution", "code_workers", "batch_size", "vllm_options")
 _WORDS = {"true": True, "false": False, "null": None}
 
 
@@ -94,13 +96,13 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(_canonical(plain(value)), sort_keys=True).encode()).hexdigest()[:8]
 
 
-def differences(old: Options, new: Options) -> list[str]:
+def differences(old: Options, new: Options) -> dict[str, str]:
     """How two identities differ. An option that only one of them sets is the same if it is set to its default."""
-    found = []
-    for name in old | new:
+    found = {}
+    for name in (name for name in old | new if name.removeprefix("evaluation.") not in _HARMLESS):
         values = [side[name] if name in side else _defaults().get(name) for side in (old, new)]
         if _canonical(values[0]) != _canonical(values[1]):
-            found.append(f"{name} was {shown(values[0])}, is {shown(values[1])}")
+            found[name] = f"{name} was {shown(values[0])}, is {shown(values[1])}"
     return found
 
 
@@ -124,7 +126,10 @@ def _defaults() -> Options:
 
     from ..config import OPPOConfig
 
-    return {field.name: plain(field.default) for kind in (OPPOConfig, ModelConfig) for field in fields(kind)}
+    found = {field.name: field.default for kind in (OPPOConfig, ModelConfig) for field in fields(kind)}
+    # A default of a class of its own marks a field as unset, which setting it to the same value would not.
+    marks = {name for name, value in found.items() if type(value).__module__ == OPPOConfig.__module__}
+    return {name: "unset" if name in marks else plain(value) for name, value in found.items() if value is not MISSING}
 
 
 def bearing_on_evaluation(options: Options) -> Options:

@@ -31,7 +31,7 @@ def _side(summary: Summary, setting: Summary) -> dict[str, Any]:
     points = setting["curve"]
     steps = points["evaluated_at"]
     held_out = mean_curve([{"name": HEADLINE, "steps": steps, "values": run} for run in points["accuracy_by_run"]])
-    curves = [
+    curves: list[dict[str, Any]] = [
         curve | {"title": _TITLES.get(curve["name"], curve["name"]), "main": True}
         for curve in (held_out, *setting["training_curves"])
     ]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
 
 from ..errors import InputError
+from ..shared.recipes import find_file, read_every_key, shipped
 from .options import HOOKS, Options, bearing_on_evaluation, digest, identity, plain, shown
 
 FILE_VERSION = 1
@@ -124,15 +124,11 @@ def make_plan(
 
 
 def _read_yaml(name: str | Path) -> Options:
-    found = resolve_name("oppo_trl.commands.train_recipe:read_every_key")(name)
-    return {key: value for key, value in found.items() if key != "env" or value}
+    return {key: value for key, value in read_every_key(name).items() if key != "env" or value}
 
 
 def _read_sweep_file(name: str | Path) -> Options:
-    shipped = {path.stem: path for path in sorted(SWEEPS.glob("*.yaml"))}
-    if not Path(name).expanduser().is_file() and str(name) not in shipped:
-        raise InputError(f"There is no sweep file {name}. Give a YAML file, or one of: {', '.join(shipped)}.")
-    file = _read_yaml(name if Path(name).expanduser().is_file() else shipped[str(name)])
+    file = _read_yaml(find_file(name, shipped(SWEEPS), "sweep file"))
     if (version := file.pop("sweep_version", FILE_VERSION)) not in (FILE_VERSION, str(FILE_VERSION)):
         raise InputError(f"{name} has sweep_version {version!r}, and this oppo-trl reads {FILE_VERSION}. Upgrade it.")
     if "settings" not in file:  # it holds nothing else
@@ -216,6 +212,10 @@ def _holds_object(value: Any) -> bool:
 def _with_held_out(evaluation: Options, options: Options, notes: list[str], named_now: bool) -> Options:
     """The flags of every evaluation. All settings get the baseline's problems, or they could not be compared."""
     trained_on = options.get("dataset_name")
+    evaluation = {"num_samples": 1} | evaluation
+    sources = (trained_on, options.get("eval_dataset_name"), options.get("datasets"), evaluation.get("dataset_name"))
+    if options.get("environment_factory") and not any(sources):
+        return evaluation  # the environment draws the problems
     if named_now or "dataset_name" not in evaluation:
         prefix = "eval_" if options.get("eval_dataset_name") else ""
         if not prefix and not _may_have_splits(trained_on):
@@ -231,8 +231,7 @@ def _with_held_out(evaluation: Options, options: Options, notes: list[str], name
     same_split = evaluation.get("dataset_split") == (options.get("dataset_train_split") or "train")
     if str(trained_on) in names and (same_split or not _may_have_splits(trained_on)):
         notes.append(f"{trained_on} is both trained and evaluated on, so these scores are not held out.")
-    evaluation = {"num_samples": 1} | evaluation | {"dataset_name": names}
-    return {name: value for name, value in evaluation.items() if value is not None}
+    return {name: value for name, value in evaluation.items() if value is not None} | {"dataset_name": names}
 
 
 def _may_have_splits(name: Any) -> bool:

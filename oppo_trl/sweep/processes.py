@@ -103,7 +103,7 @@ class Child:
         # A launcher ends with an error of its own, which says only that a rank had one.
         named = [line for line in lines if re.search(r"^oppo-trl \w+: |\w(Error|Exception): ", line)]
         causes = [line for line in named if "ChildFailedError" not in line] or lines or [f"Its status was {status}."]
-        return CallFailed(causes[-1].removeprefix("oppo-trl ")[:1000])
+        return CallFailed(re.sub(r"^oppo-trl \w+: ", "", causes[-1])[:1000])
 
 
 def _forked(call: Call, slot: Slot) -> None:

@@ -89,9 +89,9 @@ def _open_folder(plan: Plan) -> None:
             for setting in plan.settings:
                 own = [result for result in results if result["setting"] == setting.name]
                 for result in filter(is_finished, own):
-                    if changed := differences(result["options"], setting.identity):
+                    if changed := "; ".join(differences(result["options"], setting.identity).values()):
                         raise InputError(
-                            f"{plan.folder} holds runs of {setting.name} with other options ({'; '.join(changed)}). "
+                            f"{plan.folder} holds runs of {setting.name} with other options ({changed}). "
                             "Choose another --output_dir, or give this setting another name."
                         )
                 if not own:
@@ -120,7 +120,8 @@ class _Progress:
     """One bar for the sweep, which moves with every step, and a line for each run that ends."""
 
     def __init__(self, plan: Plan, total: int, missing: int) -> None:
-        self.plan, self.done, self.running, self.shown = plan, total - missing, [], 0.0  # type: ignore[var-annotated]
+        self.plan, self.done, self.shown = plan, total - missing, 0.0
+        self.running: list[Run] = []
         shape = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} runs [{elapsed}<{remaining}] {desc}"
         self.bar = _Bar(total=total, initial=self.done, bar_format=shape, smoothing=0, file=sys.stderr)
         # A log file would get a new bar at each refresh.
@@ -176,7 +177,7 @@ class _Job:
             call = self.work.throw(self.child.failure()) if self.child and self.child.status else next(self.work)
         except StopIteration:
             return False
-        self.child = call and Child(call, slot)
+        self.child = Child(call, slot) if call else None
         return True
 
 

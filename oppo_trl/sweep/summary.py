@@ -55,9 +55,8 @@ def best_rate(results: Sequence[Result], rates: Sequence[Rate]) -> Rate:
 class _Runs:
     """The runs that stand for one setting, as curves that can be read at any cost."""
 
-    def __init__(self, name: str, results: Sequence[Result], rates: Sequence[Rate] | None, clock: str, split: bool):
+    def __init__(self, name: str, results: Sequence[Result], rates: Sequence[Rate], clock: str, split: bool):
         self.name, self.clock, self.results = name, clock, results
-        rates = rates or _rates_in(results)
         self.tuning = tuning_scores(results, rates)
         self.rate = best_rate(results, rates)
         judged = [result for result in results if result["learning_rate"] == self.rate and not result.get("tuning")]
@@ -105,7 +104,9 @@ def _rates_in(results: Sequence[Result]) -> list[Rate]:
     """With no plan to say which rates count: those that were tuned, or else the one that was run last."""
     judged = [result["learning_rate"] for result in results if not result.get("tuning")]
     tuned = list(dict.fromkeys(result["learning_rate"] for result in results if result.get("tuning")))
-    return tuned if not judged or (tuned and best_rate(results, tuned) in judged) else judged[-1:]
+    if tuned and (not judged or best_rate(results, tuned) in judged):
+        return tuned
+    return judged[-1:] or [None]
 
 
 def summarise(
@@ -125,7 +126,7 @@ def summarise(
         raise InputError(f"The baseline {baseline!r} is not a setting. Choose one of: {'; '.join(names)}.")
     names.sort(key=lambda name: name != baseline)
     own = {name: [result for result in results if result["setting"] == name] for name in names}
-    rates = {name: settings[name] if settings else _rates_in(own[name]) for name in names}
+    rates = {name: (settings or {}).get(name) or _rates_in(own[name]) for name in names}
     split = any(len(tried) > 1 for tried in rates.values())
     sides = [_Runs(name, own[name], rates[name], CLOCKS[clock], split) for name in names]
     sizes = {

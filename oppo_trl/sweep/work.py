@@ -13,6 +13,7 @@ from contextlib import redirect_stderr, redirect_stdout
 from itertools import count
 from pathlib import Path
 from statistics import fmean
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,7 +22,6 @@ from filelock import FileLock
 
 from ..errors import InputError
 from ..files import write_whole
-from ..runs.provenance import saved_settings
 from ..runs.readings import POINTS_VARIABLE, Reading, Readings
 from ..runs.records import rounded
 from ..shared.names import load_named
@@ -43,16 +43,17 @@ def check(plan: Plan, setting: Setting) -> Work[None]:
     for hook in HOOKS:
         if isinstance(setting.options.get(hook), str):
             load_named(setting.options[hook], hook)
-    if "trainer" in setting.options or setting.options.keys() & _LAUNCHERS:
+    if "trainer" in setting.options:
         return
-    folder = plan.folder / ".checks" / Run(setting, None, 0).folder.parent.name
-    rate = {} if setting.rates[0] is None else {"learning_rate": setting.rates[0]}
-    recipe = _write_recipe(folder, setting.options | rate | {"output_dir": folder})
-    try:
-        yield Call("oppo_trl.commands.train_options:parse", [["--config", str(recipe)]], folder / "check.log")
-    except CallFailed as error:
-        cause = str(error).removeprefix("sweep: ").replace(str(recipe), "its recipe")
-        raise InputError(f"The setting {setting.name} cannot be trained: {cause}") from None
+    with TemporaryDirectory() as name:
+        folder, rate = Path(name), {} if setting.rates[0] is None else {"learning_rate": setting.rates[0]}
+        recipe = _write_recipe(folder, setting.options | rate | {"output_dir": folder})
+        words = ["train", "--config", str(recipe), "--dry_run", *_own_port(setting.options)]
+        try:
+            yield command(words, folder / "check.log")
+        except CallFailed as error:
+            cause = str(error).replace(str(recipe), "its recipe")
+            raise InputError(f"The setting {setting.name} cannot be trained: {cause}") from None
 
 
 def evaluate_untrained(plan: Plan, setting: Setting, known: Scores | None) -> Work[None]:
@@ -64,11 +65,11 @@ def evaluate_untrained(plan: Plan, setting: Setting, known: Scores | None) -> Wo
             write_whole(file, json.dumps(known).encode())
         if file.exists() or "evaluate" in setting.options:
             return
-        recipe = _write_recipe(file.parent, bearing_on_evaluation(setting.options) | _environment(setting))
+        recipe = _evaluation_recipe(file.parent, setting.options)
         scores = yield from _evaluate(setting, ["--config", str(recipe)], file.parent, file.parent / "eval.log")
         write_whole(file, json.dumps(scores).encode())
     except CallFailed as error:
-        raise InputError(f"The untrained model of {setting.name} cannot be evaluated. {error}") from None
+        raise InputError(f"The untrained model of {setting.name} cannot be evaluated: {error}") from None
     finally:
         lock.release()
 
@@ -122,10 +123,14 @@ def _wait_for(folder: Path) -> Work[FileLock]:
 
 
 def _claim(folder: Path, setting: Setting) -> None:
-    """A run that failed may be tried again with other options. What it left is then set aside."""
+    """A run that failed may be tried again with other options. What they outdate is set aside."""
     file = folder / "sweep_options.json"
-    if file.exists() and differences(json.loads(file.read_bytes())["options"], setting.identity):
-        folder.rename(next(path for n in count(1) if not (path := Path(f"{folder}-earlier-{n}")).exists()))
+    changed = differences(json.loads(file.read_bytes())["options"], setting.identity) if file.exists() else {}
+    stale = folder / "evals" if all(name.startswith("evaluation.") for name in changed) else folder
+    if changed and stale.exists():
+        stale.rename(
+            next(path for n in count(1) if not (path := stale.with_name(f"earlier-{n}-{stale.name}")).exists())
+        )
     write_whole(file, json.dumps({"version": 1, "options": setting.identity}).encode())
 
 
@@ -143,7 +148,9 @@ def _measure(plan: Plan, run: Run, folder: Path) -> Work[Result]:
         readings.add(max(steps), point=True, trained=True)
 
     steps = readings.by_step()
-    points = [dict.fromkeys(COSTS, 0) | {"scores": json.loads(_untrained_file(plan, setting).read_bytes())}]
+    points: list[Result] = [
+        dict.fromkeys(COSTS, 0) | {"scores": json.loads(_untrained_file(plan, setting).read_bytes())}
+    ]
     tokens = 0.0
     for step, reading in steps.items():
         tokens = reading.get("tokens", tokens)
@@ -153,7 +160,6 @@ def _measure(plan: Plan, run: Run, folder: Path) -> Work[Result]:
             model = folder if reading.get("trained") else readings.snapshot(step)
             flags = [str(model), "--seed", str(run.seed), *_as_trained(folder, options)]
             scores = yield from _evaluate(setting, flags, folder / "evals" / f"step-{step}", folder / "eval.log")
-            readings.add(step, scores=scores)
         if _sizes(scores) != _sizes(points[0]["scores"]):
             raise CallFailed(f"Step {step} was scored on {_sizes(scores)}, the start on {_sizes(points[0]['scores'])}.")
         seconds = {name: rounded(reading[name], 4) for name in ("seconds", "cpu_seconds")}
@@ -198,13 +204,18 @@ def _own_port(options: Options) -> list[str]:
 
 def _as_trained(folder: Path, options: Options) -> list[str]:
     """The flags of `oppo-trl eval` that prompt and grade as this run did."""
-    if "trainer" in options:  # its options may be those of another trainer, which `eval` would refuse
-        return ["--config", str(_write_recipe(folder / "evals", bearing_on_evaluation(options)))]
-    return ["--config", str(folder / "recipe.yaml"), *(["--like", str(folder)] if saved_settings(folder) else [])]
+    like = ["--like", str(folder)] if "trainer" not in options else []
+    return ["--config", str(_evaluation_recipe(folder / "evals", options)), *like]
+
+
+def _evaluation_recipe(folder: Path, options: Options) -> Path:
+    if "trainer" in options:  # the others may be a rival's, which `eval` would refuse
+        options = bearing_on_evaluation(options) | {"env": options.get("env", {})}
+    return _write_recipe(folder, {"max_steps": 1} | options)  # a key by which `eval` knows a training recipe
 
 
 def _evaluate(setting: Setting, flags: list[str], folder: Path, log: Path) -> Work[Scores]:
-    names = setting.evaluation["dataset_name"]
+    names = setting.evaluation.get("dataset_name", ["episodes"])
     for name, value in setting.evaluation.items():
         if isinstance(value, list | tuple):
             flags += [f"--{name}", *map(str, value)]
@@ -240,10 +251,6 @@ def _curves(steps: dict[int, Reading]) -> dict[str, Any]:
 
 def _untrained_file(plan: Plan, setting: Setting) -> Path:
     return plan.folder / "untrained" / setting.start / "scores.json"
-
-
-def _environment(setting: Setting) -> Options:
-    return {"env": setting.options.get("env", {})}
 
 
 def _as_json(options: Options) -> Options:

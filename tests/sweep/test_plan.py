@@ -58,10 +58,13 @@ def test_runs_differ_by_what_they_learn_and_hold_no_token():
     old = identity(options, {})
     respelt = {"beta": "1e-4", "reward_funcs": ["a"], "evidence_clip": "none", "variant": "grpo", "logging_steps": 1}
     secrets = {"hub_token": "SECRET", "env": {"KEY": "SECRET"}, "model_init_kwargs": {"token": "SECRET"}}
-    assert differences(old, identity(options | respelt, {})) == [] and "SECRET" not in str(identity(secrets, {}))
-    assert differences(old, identity(options | {"variant": "dapo"}, {})) == ["variant was grpo, is dapo"]
+    assert differences(old, identity(options | respelt, {"batch_size": 1})) == {} and "SECRET" not in str(
+        identity(secrets, {})
+    )
+    assert differences(old, identity(options | {"variant": "dapo"}, {})) == {"variant": "variant was grpo, is dapo"}
+    assert differences(old, identity(options | {"success_threshold": 0.5}, {}))  # which is not the same as unset
     Path("rows.jsonl").write_text("22")
-    assert "digest" in differences(old, identity(options, {}))[0]
+    assert "the problems' digest" in differences(old, identity(options, {}))
 
 
 @pytest.mark.parametrize(
@@ -83,7 +86,7 @@ def test_runs_differ_by_what_they_learn_and_hold_no_token():
         ("--vary beta=0,1 --dataset_name rows.jsonl", "needs held-out problems"),
         ("--vary beta=0,1 --evaluate a.py:f", "Give both"),
         ("--vary beta=0,1 --output_dir rows.jsonl", "Cannot write"),
-        ("--settings paper_mian", "or one of: paper_ablation"),
+        ("--settings paper_mian", "Did you mean paper_main"),
         ("--settings rows.jsonl", "Give a recipe as --config"),
         ("--report_only", "Cannot read"),
     ],

@@ -66,7 +66,7 @@ def seeds(setting, accuracies, **options):
 
 
 def test_needs_and_equal_costs_equal_a_hand_calculation(tmp_path):
-    # The baseline passes its final 40% halfway from step 10 to step 20. The other takes half the steps, at 3x the tokens.
+    # The baseline passes its final 40% halfway from step 10 to step 20.
     fast = seeds("fast", [0.1, 0.5, 0.9], steps=10, tokens=300)
     sweep = stored(tmp_path, *fast, *seeds("base", [0.1, 0.3, 0.5, 0.4, 0.4]), *seeds("slow", [0.1, 0.2], steps=40))
     base, fast, slow = sweep.summary["settings"]
