@@ -21,8 +21,7 @@ from oppo_trl.toy.tasks import ORACLE_TEMPLATE, TASKS, Task, exact_reward
 from oppo_trl.trl_compat import add_fused_lm_head
 
 from .fixtures import training_problems, warmed_model
-from .methods import GROUP_SIZE, METHODS, Method
-from .store import Record
+from .methods import GROUP_SIZE, METHODS, PROMPTS
 
 RULES = ("grpo", "oppo", "evidence", "evidence-unanchored", "value", "value-teacher", "oppo-misled", "value-misled")
 BATCHES = 100
@@ -49,13 +48,14 @@ class Batch:
 class Creditor:
     """A method's oracle and rule, used as the trainer uses them."""
 
-    def __init__(self, method: Method, oracle_model: Any, tokenizer: Any) -> None:
-        settings = {"oracle_template": ORACLE_TEMPLATE, **method.settings}
+    def __init__(self, method: dict[str, Any], oracle_model: Any, tokenizer: Any) -> None:
+        settings = {"oracle_template": ORACLE_TEMPLATE, **method}
+        has_teacher = settings.pop("teacher", False)
         self.config = OPPOConfig(tempfile.gettempdir(), use_cpu=True, report_to="none", **settings)
-        scorer = Scorer(oracle_model.config, oracle_model.device, pack=False, rows_per_pass=method.prompts * GROUP_SIZE)
+        scorer = Scorer(oracle_model.config, oracle_model.device, pack=False, rows_per_pass=PROMPTS * GROUP_SIZE)
         self.oracle = Oracle(oracle_model, tokenizer, template=self.config.oracle_template, scorer=scorer)
         self.rule = ValueCredit(self.config) if self.config.credit == "value" else PaperCredit(self.config)
-        self.oracle_key = (method.teacher, self.config.oracle_template)
+        self.oracle_key = (has_teacher, self.config.oracle_template)
 
     def advantages(self, batch: Batch, scored: dict[tuple[bool, str], Tensor]) -> Tensor:
         """(B, T). `scored` shares this batch's evidence between methods that have the same oracle."""
@@ -131,18 +131,18 @@ def gradient_quality(estimates: Tensor, unbiased: Tensor) -> dict[str, float]:
     return {"cosine": round(cosine.item(), 3), "noise": round((estimates.var(0).sum() / signal).item(), 2)}
 
 
-def analyse(models: Path, task_name: str) -> Record:
+def analyse(models: Path, task_name: str) -> dict[str, Any]:
     task, tokenizer, rng = TASKS[task_name], build_tokenizer(), random.Random(0)
     policy, teacher = (warmed_model(models, task.family, teacher) for teacher in (False, True))
     for model in (policy, teacher):
         add_fused_lm_head(model)
     creditors = {
-        name: Creditor(METHODS[name], teacher if METHODS[name].teacher else policy, tokenizer) for name in RULES
+        name: Creditor(METHODS[name], teacher if "teacher" in METHODS[name] else policy, tokenizer) for name in RULES
     }
     torch.manual_seed(0)
     per_batch, credits, truths = [], [], []
     for index in range(BATCHES):
-        batch = draw_batch(policy, tokenizer, task, rng.sample(training_problems(task_name), METHODS["grpo"].prompts))
+        batch = draw_batch(policy, tokenizer, task, rng.sample(training_problems(task_name), PROMPTS))
         scored: dict[tuple[bool, str], Tensor] = {}
         advantages = {name: creditor.advantages(batch, scored) for name, creditor in creditors.items()}
         # The reward less its group's mean gives the gradient of accuracy itself, up to a constant factor.

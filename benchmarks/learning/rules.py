@@ -1,8 +1,6 @@
 """Rules that `credit="value"` is measured against, to show what each of its parts is worth."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -31,8 +29,10 @@ class Blind(ValueCredit):
 class Gae(CreditRule):
     """Generalised advantage estimation on Bayes' values, from a leave-one-out prior, in all but all-correct groups."""
 
-    def __init__(self, config: OPPOConfig, decay: float) -> None:
-        self.alpha, self.decay = config.prior_alpha or 0.0, decay
+    decay = 1.0
+
+    def __init__(self, config: OPPOConfig) -> None:
+        self.alpha = config.prior_alpha or 0.0
 
     def live(self, outcomes: Outcomes) -> Tensor:
         return outcomes.in_mixed_group() | (outcomes.successes == 0)
@@ -48,9 +48,5 @@ class Gae(CreditRule):
         return TokenCredit(steps @ weights * mask, values, steps, evidence)
 
 
-RULES: dict[str, Callable[[OPPOConfig], CreditRule]] = {
-    "mixed-only": MixedOnly,
-    "blind": Blind,
-    "gae-1": partial(Gae, decay=1.0),
-    "gae-0.9": partial(Gae, decay=0.9),
-}
+class DecayingGae(Gae):
+    decay = 0.9

@@ -11,11 +11,11 @@ from transformers import AutoModelForCausalLM, GenerationConfig, set_seed
 
 from oppo_trl.oracle import Oracle
 from oppo_trl.oracle.hints import add_hint
+from oppo_trl.passes.generate import generate
 from oppo_trl.passes.packing import Pair
 from oppo_trl.prompts import encode_prompt
 from oppo_trl.trl_compat import pad
 
-from .sampling import generate
 from .tasks import TASKS, is_right
 from .training import DEVICE, GROUP, pairs_of, warmed_up
 
@@ -33,10 +33,7 @@ def wrong_responses(model: Any, tokenizer: Any, task: str, problems: int) -> lis
     config = GenerationConfig(
         max_new_tokens=TASKS[task].token_limit, eos_token_id=end, pad_token_id=end, do_sample=True, top_k=0
     )
-    if DEVICE.type == "cpu":
-        sampled = generate(model, ids, mask, config)
-    else:
-        sampled = model.generate(input_ids=ids.to(DEVICE), attention_mask=mask.to(DEVICE), generation_config=config)
+    sampled = generate(model, input_ids=ids.to(DEVICE), attention_mask=mask.to(DEVICE), generation_config=config)
     cases = []
     for row, reference, group in zip(rows, references, sampled[:, ids.size(1) :].split(GROUP), strict=True):
         responses = {

@@ -53,9 +53,13 @@ def sample(model: Any, prefixes: torch.Tensor, draws: torch.Tensor) -> list[list
     return [row[: row.index(eos) + 1] if eos in row else row for row in torch.cat(drawn, 1).tolist()]
 
 
-def accuracy(model: Any, tokenizer: Any, task: Task, problems: Sequence[dict[str, str]], seed: int = 0) -> float:
-    """The share of `problems` that one sampled response solves."""
+def scores(model: Any, tokenizer: Any, task: Task, problems: Sequence[dict[str, str]], seed: int = 0) -> list[float]:
+    """For each of `problems`, 1 if one sampled response solves it."""
     prompts = torch.tensor(tokenizer([row["prompt"] for row in problems])["input_ids"])
     draws = torch.rand(len(problems), task.token_limit, generator=torch.Generator().manual_seed(seed))
     completions = tokenizer.backend_tokenizer.decode_batch(sample(model, prompts, draws), skip_special_tokens=True)
-    return sum(exact_reward(completions, [row["answer"] for row in problems])) / len(problems)
+    return exact_reward(completions, [row["answer"] for row in problems])
+
+
+def accuracy(model: Any, tokenizer: Any, task: Task, problems: Sequence[dict[str, str]], seed: int = 0) -> float:
+    return sum(scores(model, tokenizer, task, problems, seed)) / len(problems)

@@ -1,15 +1,17 @@
-"""Every recipe, and every command and set of flags in docs/recipes.md, for one step with tiny models swapped in."""
+"""Every recipe in docs/recipes.md, and every setting of the shipped sweeps, for one step with tiny models."""
 
 import json
 import math
 import re
-import shlex
 
 import pytest
+import yaml
 
 from oppo_trl.commands import train
 from oppo_trl.commands.train_options import parse
-from oppo_trl.commands.train_recipe import read_every_key
+from oppo_trl.shared.recipes import read_every_key, shipped
+from oppo_trl.sweep.options import differences
+from oppo_trl.sweep.plan import SWEEPS, make_plan
 from tests.launch import ROOT
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 
@@ -21,15 +23,13 @@ OF_THE_PAPER = [recipe for recipe in RECIPES if recipe.stem.endswith(("self", "t
 ON_CPU = ["--use_cpu", "--bf16", "false", "--dtype", "float32", "--use_vllm", "false"]
 
 
-def documented_runs():
-    """The recipe and flags of each command, without its launcher, and of each set of flags in a table."""
-    runs = re.findall(r"^oppo-trl train --config (\w+)", PAGE, re.MULTILINE)
-    for oracle, cell in re.findall(r"^\| .+ \| (self|teacher) \| (.+) \|$", PAGE, re.MULTILINE):
-        runs += [f"qwen3_4b_{oracle} {flags}" for flags in re.findall(r"`(.+?)`", cell)]
-    return runs
-
-
-RUNS = documented_runs()
+COMMANDS = re.findall(r"^oppo-trl train --config (\w+)", PAGE, re.MULTILINE)
+SETTINGS = {
+    f"{name}: {setting.name}": setting.options
+    for name in shipped(SWEEPS)
+    for setting in make_plan(None, name, {}, {}, {}).settings
+    if setting.name not in ("Self-OPPO", "Teacher-OPPO")  # those are the recipes themselves
+}
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +47,17 @@ def tiny(tmp_path_factory):
 
 
 def test_the_page_covers_every_recipe():
-    assert {recipe.stem for recipe in RECIPES} <= set(RUNS)
-    assert len(RUNS) == 32
+    assert {recipe.stem for recipe in RECIPES} <= set(COMMANDS)
+
+
+def test_the_main_tables_own_oracle_is_the_recipe_that_has_no_teacher():
+    for model in ("qwen3_4b", "phi4_mini"):
+        plan = make_plan(f"{model}_teacher", "paper_main", {}, {}, {})
+        (alone,) = make_plan(
+            f"{model}_self", {"alone": {}}, {}, {}, plan.settings[0].evaluation, output_dir="x"
+        ).settings
+        own = next(setting for setting in plan.settings if setting.name == "Self-OPPO")
+        assert differences(own.identity, alone.identity).keys() <= {"accelerate_config"} and own.rates == alone.rates
 
 
 @pytest.mark.parametrize("recipe", OF_THE_PAPER, ids=lambda path: path.stem)
@@ -76,11 +85,13 @@ def test_a_recipe_holds_the_papers_hyperparameters(recipe):
     assert args.vllm_max_model_length >= 1024 + 8192
 
 
-@pytest.mark.parametrize("arguments", RUNS)
-def test_one_step(arguments, tiny, tmp_path, monkeypatch):
+@pytest.mark.parametrize("recipe", [*COMMANDS, *SETTINGS])
+def test_one_step(recipe, tiny, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    recipe, *flags = shlex.split(arguments)
-    argv = ["--config", recipe, *flags, *ON_CPU]
+    if recipe in SETTINGS:
+        (file := tiny / "setting.yaml").write_text(yaml.safe_dump(SETTINGS[recipe]))
+        recipe = str(file)
+    argv = ["--config", recipe, *ON_CPU]
     _, args, model = parse(argv)
     if recipe in [path.stem for path in OF_THE_PAPER]:
         assert args.generation_batch_size * read_every_key(recipe).get("num_processes", 2) == 32 * args.num_generations
