@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -23,13 +25,14 @@ from oppo_trl.trl_compat import add_fused_lm_head
 from .llm.tasks import TASKS
 
 GROUP = 8
-# name: (the weights' format, what to compute in if not that, whether the head is float32)
+# name: (the weights' format, what to compute in if not that, what else is done to the model)
 FORMATS = {
-    "bfloat16": (torch.bfloat16, None, False),
-    "bfloat16, float32 head": (torch.bfloat16, None, True),
-    "float16": (torch.bfloat16, torch.float16, False),
-    "float16 weights": (torch.float16, None, False),
-    "float32": (torch.bfloat16, torch.float32, False),
+    "bfloat16": (torch.bfloat16, None, None),
+    "bfloat16, float32 head": (torch.bfloat16, None, "head"),
+    "float16": (torch.bfloat16, torch.float16, None),
+    "float16, under FSDP2": (torch.bfloat16, torch.float16, "shard"),
+    "float16 weights": (torch.float16, None, None),
+    "float32": (torch.bfloat16, torch.float32, None),
 }
 
 
@@ -40,6 +43,17 @@ class WideProducts(TorchDispatchMode):
         if func in (torch.ops.aten.mm.default, torch.ops.aten.addmm.default):
             return func(*(x.float() for x in args), **kwargs or {}).to(args[0].dtype)
         return func(*args, **kwargs or {})
+
+
+def shard(model: Any, device: torch.device) -> None:
+    """FSDP2 as accelerate sets it up for bfloat16. One rank is enough to show what it rounds."""
+    torch.distributed.init_process_group(store=torch.distributed.HashStore(), rank=0, world_size=1)
+    options: dict[str, Any] = {
+        "mesh": init_device_mesh(device.type, (1,)),
+        "mp_policy": MixedPrecisionPolicy(torch.bfloat16),
+    }
+    for module in [*model.base_model.layers, model]:
+        fully_shard(module, **options)
 
 
 def largest_credit(evidence: Tensor, mask: Tensor, rewards: Tensor) -> Tensor:
@@ -71,14 +85,16 @@ def main() -> None:
     mask = pad_sequence([torch.ones(len(ids), dtype=torch.bool) for ids in responses], batch_first=True)
     rewards = (torch.arange(len(rows)) % 2).float()  # made up: the rule takes only a sign and a prior from them
 
-    def evidence(weights: torch.dtype, dtype: torch.dtype | None, wide_head: bool, pack: bool = True) -> Tensor:
+    def evidence(weights: torch.dtype, dtype: torch.dtype | None, change: str | None, pack: bool = True) -> Tensor:
         model = load(weights)
-        add_fused_lm_head(model, cast_lm_head_to_fp32=wide_head)
+        add_fused_lm_head(model, cast_lm_head_to_fp32=change == "head")
+        if change == "shard":
+            shard(model, device)
         oracle = Oracle(model, tokenizer, scorer=Scorer(model.config, device, pack=pack, dtype=dtype))
         with WideProducts() if device.type == "cpu" else nullcontext():
             return pad_sequence(oracle.evidence(prompts, answers, responses), batch_first=True)
 
-    exact = evidence(torch.float32, None, False, pack=False)
+    exact = evidence(torch.float32, None, None, pack=False)
     truth = token_credit(exact, mask, rewards, GROUP).advantages[mask]
     real = largest_credit(exact, mask, rewards)
     print(

@@ -9,8 +9,15 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..runs.launcher import end_with_launcher, is_launched
-from .recipes import ACCELERATE_CONFIGS, find_file, shipped
-from .train_recipe import ACCELERATE_KEYS, LAUNCHER_KEYS, TORCHRUN_KEYS, read_every_key
+from ..shared.recipes import (
+    ACCELERATE_CONFIGS,
+    ACCELERATE_KEYS,
+    LAUNCHER_KEYS,
+    TORCHRUN_KEYS,
+    find_file,
+    read_every_key,
+    shipped,
+)
 
 
 def main(argv: Sequence[str]) -> None:

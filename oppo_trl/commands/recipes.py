@@ -6,7 +6,6 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..shared.recipes import ACCELERATE_CONFIGS, RECIPES, shipped, suggest_shipped
-from ..shared.recipes import find_file as find_file
 
 
 def _summary(path: Path) -> str:

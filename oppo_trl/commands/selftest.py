@@ -9,7 +9,8 @@ from .launch import launch_if_asked
 HELP = """usage: oppo-trl selftest (--model_name_or_path MODEL | --config RECIPE) [--flag VALUE ...]
 
 Take a few training steps on made-up problems, and compare each fast path with the plain one, vLLM with the trainer,
-and a saved model with the live one. It exits with 1 if a check fails, and names the flag that avoids the failure.
+the oracle with a fresh float32 copy of its model, and a saved model with the live one. It exits with 1 if a check
+fails, and names the flag that avoids the failure.
 
 It takes every flag of `oppo-trl train`, such as --accelerate_config, --dtype and --attn_implementation: give those of
 the run. It reads no data set, and writes neither to output_dir nor to the Hub."""
@@ -32,7 +33,7 @@ def main(argv: Sequence[str]) -> None:
     inputs, args, model = parse([*flags, "--dataset_name", "unused"])
     args.reward_weights = args.success_reward = args.metric_for_best_model = None  # the run's rewards are not loaded
     args.report_to = []
-    check_settings(args, model, [])
+    check_settings(args, model)
     files = _model_files(model, args)
     check_models(args, model, files, None)
     loading = {"revision": model.model_revision, "attn_implementation": model.attn_implementation, "dtype": model.dtype}

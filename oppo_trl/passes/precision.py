@@ -34,6 +34,19 @@ def working_dtype(model: Any, mixed_precision: str | None = None) -> torch.dtype
     return next((dtype for dtype in (torch.bfloat16, torch.float16) if dtype in found), torch.float32)
 
 
+def uses_tf32() -> bool:
+    """Whether float32 products on this machine's GPUs keep only float16's digits, as after `--tf32 true`."""
+    matmul = torch.backends.cuda.matmul
+    # Since torch 2.9, reading the older switch raises once the newer has been set.
+    allowed = matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
+    return allowed and torch.cuda.is_available()
+
+
+def as_rounded(dtype: torch.dtype) -> torch.dtype:
+    """The format that rounds as products in `dtype` do here."""
+    return torch.float16 if dtype == torch.float32 and uses_tf32() else dtype
+
+
 def scoring_dtype(chosen: str, working: torch.dtype, device: torch.device) -> torch.dtype:
     """Resolve `oracle_dtype`. Most CPUs run float32 faster than float16."""
     if chosen != "auto":
@@ -103,21 +116,20 @@ def _stop_rounding(module: Any, dtype: torch.dtype, stack: ExitStack) -> None:
         change(state, "_mp_policy", replace(state._mp_policy, cast_forward_inputs=False, output_dtype=None))
     if hasattr(module, "lora_A"):  # peft casts an adapter's input to the format of its weights
         change(module, "cast_input_dtype_enabled", False)
-    if is_bitsandbytes(module):
+    if _is_bitsandbytes(module):
         # Where accelerate has put a hook, its wrapper stays, and calls this one.
         name = "_old_forward" if hasattr(module, "_old_forward") else "forward"
-        stack.enter_context(overriding(module, **{name: partial(dequantised_forward, module, dtype)}))
-    experts = [name for name, weight in module.named_parameters(recurse=False) if _is_stack(module, weight)]
-    if experts:
-        stack.enter_context(module.register_forward_pre_hook(partial(_cast_experts, experts, dtype)))
-        stack.enter_context(module.register_forward_hook(partial(_uncast_experts, experts), always_call=True))
+        stack.enter_context(overriding(module, **{name: partial(_dequantised_forward, module, dtype)}))
+    if weights := _weights_that_set_the_format(module):
+        stack.enter_context(module.register_forward_pre_hook(partial(_cast, weights, dtype)))
+        stack.enter_context(module.register_forward_hook(partial(_uncast, weights), always_call=True))
 
 
-def is_bitsandbytes(module: nn.Module) -> bool:
+def _is_bitsandbytes(module: nn.Module) -> bool:
     return isinstance(module, nn.Linear) and type(module).__module__.startswith("bitsandbytes")
 
 
-def dequantised_forward(layer: Any, dtype: torch.dtype, inputs: Tensor) -> Tensor:
+def _dequantised_forward(layer: Any, dtype: torch.dtype, inputs: Tensor) -> Tensor:
     """A bitsandbytes layer in `dtype`. Its own forward rounds the input: to `compute_dtype`, or to 8 bits."""
     from bitsandbytes import functional
     from bitsandbytes.nn.modules import fix_4bit_weight_quant_state_from_module
@@ -134,18 +146,23 @@ def dequantised_forward(layer: Any, dtype: torch.dtype, inputs: Tensor) -> Tenso
     return nn.functional.linear(inputs.to(dtype), weight.to(dtype), bias)
 
 
-def _is_stack(module: nn.Module, weight: Tensor) -> bool:
-    """Whether `weight` holds one matrix for each expert of a mixture."""
-    narrow_or_wide = weight.dtype in DTYPES.values()  # and so not quantised
-    return hasattr(module, "num_experts") and narrow_or_wide and len(getattr(weight, "ds_shape", weight.shape)) == 3
+def _weights_that_set_the_format(module: nn.Module) -> list[tuple[nn.Module, str]]:
+    """Those to whose format `module` casts its input: a mixture's stacked experts, a recurrent layer's convolution."""
+    owners: list[nn.Module] = [child for child in module.children() if isinstance(child, nn.Conv1d)]
+    weights = [(owner, name) for owner in owners for name, _ in owner.named_parameters(recurse=False)]
+    for name, weight in module.named_parameters(recurse=False) if hasattr(module, "num_experts") else ():
+        if weight.dtype in DTYPES.values() and len(getattr(weight, "ds_shape", weight.shape)) == 3:  # not quantised
+            weights.append((module, name))
+    return weights
 
 
-def _cast_experts(names: list[str], dtype: torch.dtype, module: nn.Module, inputs: Any) -> None:
-    """A grouped product ignores autocast, and takes its input in the format of the weights. So they change instead."""
-    weights = {name: getattr(module, name) for name in names}
-    vars(module).update({name: weight.to(dtype) for name, weight in weights.items() if not weight.is_meta})
+def _cast(weights: list[tuple[nn.Module, str]], dtype: torch.dtype, *call: Any) -> None:
+    """Put a copy in `dtype` in front of each weight, now that a sharded one has been gathered."""
+    for owner, name in weights:
+        if not (weight := getattr(owner, name)).is_meta:
+            vars(owner)[name] = weight.to(dtype)
 
 
-def _uncast_experts(names: list[str], module: nn.Module, inputs: Any, output: Any) -> None:
-    for name in names:
-        vars(module).pop(name, None)
+def _uncast(weights: list[tuple[nn.Module, str]], *call: Any) -> None:
+    for owner, name in weights:
+        vars(owner).pop(name, None)

@@ -51,7 +51,7 @@ def why_not_packed(scorer: Scorer, model: Any, mixed_precision: str | None = Non
     if reason := why_only_trls_pass(module):
         return reason
     dtype = working_dtype(module, mixed_precision)
-    tf32 = dtype == torch.float32 and scorer.device.type == "cuda"
+    tf32 = dtype == torch.float32 and scorer.device.type == "cuda"  # cuDNN and Triton take it unasked
     most_error, most_leak = TOLERANCE[torch.float16 if tf32 else dtype]
     pairs, others = _pairs(scorer, seed=0), _pairs(scorer, seed=1)
     unpacked, packing = replace(scorer, pack=False, dtype=None), replace(scorer, pack=True, dtype=None)

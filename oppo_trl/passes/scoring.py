@@ -89,7 +89,8 @@ class Scorer:
             inputs = self._padded(pairs, min_width, mask_padding=router)
             labels = inputs.pop("shift_labels")
             inputs |= _beside(images or {}, labels.size(1))
-            places = list(torch.arange(labels.numel()).view_as(labels))
+            labels = torch.nn.functional.pad(labels, (virtual := _virtual_tokens(model), 0), value=IGNORED)
+            places = list(torch.arange(labels.numel()).view_as(labels)[:, virtual:])
         scored = [sequence[span] for sequence, span in zip(places, spans, strict=True)]
         head = _Head(labels, torch.cat(scored), top, self.device, trim=row is not None)
         inputs = {name: tensor.to(self.device) for name, tensor in inputs.items()} | head.inputs
@@ -216,6 +217,14 @@ class _Head:
         return [
             Scores(own, entropy, output.aux_loss, ids, top) for own, entropy, ids, top in zip(*columns, strict=True)
         ]
+
+
+def _virtual_tokens(model: Any) -> int:
+    """How many places an adapter puts before each row. Prefix tuning's lie in the cache, and have no output."""
+    adapter = getattr(getattr(model, "module", model), "active_peft_config", None)
+    if adapter is None or not adapter.is_prompt_learning or adapter.peft_type in ("PREFIX_TUNING", "CARTRIDGE"):
+        return 0
+    return adapter.num_virtual_tokens
 
 
 def _beside(images: Images, width: int) -> dict[str, Tensor]:

@@ -6,6 +6,8 @@ from importlib.metadata import PackageNotFoundError, version
 
 import torch
 
+from ..passes.precision import as_rounded
+
 OK, FAILED, OFF = "ok", "FAILED", "off"
 NO_FLAG = "no flag: please report it"
 
@@ -14,8 +16,7 @@ LIMITS = {torch.float32: (1e-3, 2e-3), torch.float16: (0.03, 0.05), torch.bfloat
 
 
 def limits(dtype: torch.dtype) -> tuple[float, float]:
-    tf32 = dtype == torch.float32 and torch.cuda.is_available() and torch.backends.cuda.matmul.allow_tf32
-    return LIMITS[torch.float16 if tf32 else dtype]
+    return LIMITS[as_rounded(dtype)]
 
 
 @dataclass(frozen=True)

@@ -29,21 +29,23 @@ def check_memory(
     spare = max(0, min(max_prompt_length or 0, context // 2) - len(sampled.prompt_ids))
     preamble = trainer._tokenizer.decode((filler * spare)[:spare])
     columns = named_fields(trainer.args.oracle_template) - {"sibling"}
-    rows = [problem(GROUP * i, columns, preamble) | {"made_up": right} for i in range(size) for right in (0.0, 1.0)]
+    # Each begins with a number of its own. An opening that they shared would be computed once.
+    problems = [problem(GROUP * i, columns, f"{i}. {preamble}") for i in range(size)]
+    rows = [row | {"made_up": right} for row in problems for right in (0.0, 1.0)]
     prompt_length = max(map(len, trainer._tokenize_prompts(trainer.prompts_of(rows))[0]))
     length = trainer.max_completion_length or trainer._passes.scorer.max_length or 2048
     length = max(1, min(length, context - prompt_length))
 
     # Unplaced, TRL sorts by length: the short rows leave their gradients, and then come the long, no two to a prompt.
-    if device.type != "cpu":
-        torch.accelerator.reset_peak_memory_stats()
+    backend, measured = torch.get_device_module(device), device.type in ("cuda", "xpu")
+    if measured:
+        backend.reset_peak_memory_stats()
     yield from trainer.step(replace(paths, placement=False), rows, [sampled.resized(1), sampled.resized(length)] * size)
     shape = f"{size} × ({prompt_length:,} + {length:,}) tokens"
-    if device.type not in ("cuda", "xpu"):
+    if not measured:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         finding.judge(note=f"{max(gather_object([peak])) / 1e9:.1f} GB in the largest process, for {shape}")
         return
-    backend = torch.get_device_module(device)
     free, total = backend.mem_get_info()
     outside_torch = max(0, total - free - backend.memory_reserved())  # the driver, NCCL and other processes
     peak = max(gather_object([backend.max_memory_allocated() + outside_torch]))

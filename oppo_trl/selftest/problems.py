@@ -6,6 +6,7 @@ from typing import Any
 GROUP = 2
 GROUPS = 4  # for each rank
 _MIXED, _WRONG, _RIGHT = (1.0, 0.0), (0.0, 0.0), (1.0, 1.0)
+_OPENING = "Be brief. "  # of every prompt, so that there is a prefix to share between groups too
 _QUESTIONS = (
     "What is {a} + {b}?",
     "A shelf holds {a} books, and {b} more are added. How many books does it hold now?",
@@ -16,10 +17,10 @@ _QUESTIONS = (
 Row = dict[str, Any]
 
 
-def problem(number: int, columns: Iterable[str], preamble: str = "") -> Row:
+def problem(number: int, columns: Iterable[str], opening: str = _OPENING) -> Row:
     """`columns` are those that the hint's template names. Each gets a worked solution."""
     a, b = 17 + 13 * number, 25 + 7 * number
-    question = preamble + _QUESTIONS[number % len(_QUESTIONS)].format(a=a, b=b)
+    question = opening + _QUESTIONS[number % len(_QUESTIONS)].format(a=a, b=b)
     row = {"prompt": [{"role": "user", "content": question}], "answer": str(a + b), "made_up": 0.0}
     return dict.fromkeys(columns, f"{a} + {b} = {a + b}") | row
 

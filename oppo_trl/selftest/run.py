@@ -17,17 +17,20 @@ from ..config import OPPOConfig
 from ..errors import InputError
 from ..oracle.hints import named_fields
 from ..passes.precision import working_dtype
-from .fast_paths import check_fast_paths, check_head, dtype_name, plainest_settings
+from .fast_paths import check_fast_paths, check_head, check_shared_sampling, dtype_name, plainest_settings
 from .findings import NO_FLAG, Findings, Measure
 from .memory import check_memory
-from .noise import check_noise
-from .problems import made_up_reward, problem, rows_of_rank
+from .oracle import check_oracle
+from .problems import GROUP, made_up_reward, problem, rows_of_rank
+from .reference import kept_aside
+from .served import check_served_teacher
 from .trials import MICRO_STEPS, SAMPLED_TOKENS, Driver, Steps, TrialTrainer
 from .weights import MOST_GAP, NO_VLLM, check_saved_model, mean_gap, vllm_gap
 
 logger = logging.getLogger(__name__)
 
 MOST_STEPS = 256
+SHARED_TOKENS = 3
 CLEAR_MOVE = 20  # times vLLM's gap. Stale weights show about half of a move, and the limit is three gaps
 # Whatever would reach outside the temporary folder, or needs the run's own data and rewards.
 SET_ASIDE = {
@@ -65,8 +68,11 @@ def selftest(model: Any, args: OPPOConfig, max_prompt_length: int | None = None,
         unused = [problem(0, columns)] * (generations * args.generation_batch_size // args.num_generations)
         findings.begin("start", NO_VLLM if args.use_vllm else "see the error")
         try:
+            teacher = trainer_kwargs.get("teacher_model") or args.teacher_model_name_or_path
+            source = teacher if teacher or args.teacher_server_url else model
+            source = kept_aside(source) if args.process_index == 0 else None
             trainer = TrialTrainer(model, made_up_reward, args, Dataset.from_list(unused), **trainer_kwargs)
-            trainer.add_callback(Driver(_checks(trainer, findings, max_prompt_length)))
+            trainer.add_callback(Driver(_checks(trainer, findings, source, max_prompt_length)))
             stack.callback(register_optimizer_step_pre_hook(trainer.tap).remove)
             trainer.train()
         except InputError:
@@ -77,17 +83,20 @@ def selftest(model: Any, args: OPPOConfig, max_prompt_length: int | None = None,
     return findings
 
 
-def _checks(trainer: TrialTrainer, findings: Findings, max_prompt_length: int | None) -> Steps:
-    trainer.take_over()
+def _checks(trainer: TrialTrainer, findings: Findings, oracle_source: Any, max_prompt_length: int | None) -> Steps:
     findings.facts |= _describe(trainer)
+    trainer.take_over()
     findings.rows[-1].judge()
 
     finding = findings.begin("sampling", NO_VLLM if trainer.use_vllm else plainest_settings(trainer))
     rows = rows_of_rank(trainer.accelerator.process_index, named_fields(trainer.args.oracle_template) - {"sibling"})
-    sampled = trainer.sample(rows)
+    entropies: list[torch.Tensor] = []
+    sampled = trainer.sample(rows, entropies)
     finding.judge(note="by vLLM" if trainer.use_vllm else "by transformers")
-    # Of unlike lengths, or there would be no padding to save.
+    check_shared_sampling(trainer, findings, sampled, entropies)
+    # Of unlike lengths, or there would be no padding to save. Those of a group begin alike, for packing to share.
     responses = [each.resized(min(len(each.ids), SAMPLED_TOKENS - 7 * i % 23)) for i, each in enumerate(sampled)]
+    responses = [each.beginning_like(responses[i - i % GROUP], SHARED_TOKENS) for i, each in enumerate(responses)]
     check_head(trainer, findings, responses)
 
     finding, gap = findings.begin("vLLM's log-probabilities", NO_VLLM), 0.0
@@ -96,9 +105,11 @@ def _checks(trainer: TrialTrainer, findings: Findings, max_prompt_length: int | 
     else:
         finding.off("use_vllm is off")
 
+    check_served_teacher(trainer, findings, rows, responses)
+
     if (paths := (yield from check_fast_paths(trainer, findings, rows, responses))) is None:
         return
-    check_noise(trainer, findings, paths, rows, responses)
+    check_oracle(trainer, findings, paths, rows, responses, oracle_source)
 
     # Large steps, until a copy that has missed them would stand out from vLLM's usual gap.
     finding, before = findings.begin("update", NO_FLAG), trainer.log_probs(responses[:2])
@@ -126,13 +137,14 @@ def _describe(trainer: TrialTrainer) -> dict[str, str]:
     kind = accelerator.distributed_type.value
     if trainer.deepspeed is not None:
         kind = f"ZeRO-{trainer.deepspeed.zero_optimization_stage()}"
+    teacher = "served by vLLM" if trainer.teacher_is_served else args.teacher_model_name_or_path
     settings = [
         f"computes in {dtype_name(working_dtype(trainer.model, accelerator.mixed_precision))}",
         f"{trainer._passes.scorer.config._attn_implementation} attention",
-        f"credit {args.credit}",
+        f"credit {trainer.credit_name}",
         is_peft_model(trainer.model) and "an adapter",
         trainer.use_vllm and f"vLLM ({args.vllm_mode})",
-        trainer.teacher_model is not None and f"teacher {args.teacher_model_name_or_path or 'given loaded'}",
+        trainer.teacher_model is not None and f"teacher {teacher or 'given loaded'}",
     ]
     return {
         "set-up": ", ".join(setting for setting in settings if setting),

@@ -3,17 +3,24 @@
 import re
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from transformers import PrinterCallback, TrainerCallback
 
-from ..credit.rule import CreditRule, Outcomes, TokenCredit
+from ..credit import DistillCredit
+from ..credit.rule import CreditRule, Outcomes
+from ..oracle.served import ServedTeacher
+from ..passes.generate import generate
+from ..passes.policy import PolicyOutput
 from ..passes.savings import Savings
+from ..passes.scoring import eval_mode
 from ..rollouts.credit_sample import sample_groups
 from ..rollouts.rows import plain_row
 from ..trainer import OPPOTrainer
+from ..trl_compat.patches import overriding
 from .gradients import GradientTap
 from .problems import GROUP, Row
 
@@ -34,6 +41,11 @@ class Response(NamedTuple):
         """Cut short, or repeated, to `length` tokens."""
         parts: list[Any] = [part and (part * (length // len(part) + 1))[:length] for part in self[1:]]
         return Response(self.prompt_ids, *parts)
+
+    def beginning_like(self, other: "Response", length: int) -> "Response":
+        """With the first `length` tokens of `other` in place of its own."""
+        pairs: list[Any] = list(zip(self[1:], other[1:], strict=True))
+        return Response(self.prompt_ids, *(own and new[:length] + own[length:] for own, new in pairs))
 
 
 @dataclass(frozen=True)
@@ -59,13 +71,13 @@ class Step(NamedTuple):
 class SmoothCredit(CreditRule):
     """Stands in for the run's rule, which would blow rounding up (the paper's) or begin by ignoring the oracle."""
 
-    def __init__(self, reads_policy: bool) -> None:
-        self.reads_policy = reads_policy
+    def __init__(self, rule: CreditRule) -> None:
+        for name in ("needs_oracle", "distills", "by_response", "reads_policy"):  # they decide which passes run
+            setattr(self, name, getattr(rule, name))
 
-    def __call__(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> TokenCredit:
+    def __call__(self, evidence: Tensor, mask: Tensor, outcomes: Outcomes) -> Tensor:
         confidence = 0.0 if outcomes.log_probs is None else outcomes.log_probs.exp().nan_to_num()
-        credit = outcomes.advantages[:, None] * (1 + evidence.tanh()) * (1 + confidence) * mask
-        return TokenCredit(credit, torch.full((len(mask), mask.size(1) + 1), 0.5).to(credit), credit, evidence)
+        return outcomes.advantages[:, None] * (1 + evidence.tanh()) * (1 + confidence) * mask
 
 
 class Driver(TrainerCallback):
@@ -85,22 +97,28 @@ class TrialTrainer(OPPOTrainer):
     """It is built, wrapped and sharded with the user's settings. Only then does `take_over` shrink the batch."""
 
     savings: Savings  # those of the real run
+    by_logits = False  # whether the loss is taken from the model's whole logits, and not from TRL's fused head
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.tap, self.batch_size = GradientTap(), self.args.per_device_train_batch_size
+        self.quantisation = kwargs.get("quantization_config")
+        self.teacher_is_served = isinstance(self.teacher_model, ServedTeacher)
         self.neftune_noise_alpha = None  # two layouts would draw different noise
         for printer in [each for each in self.callback_handler.callbacks if isinstance(each, PrinterCallback)]:
             self.remove_callback(printer)
 
     def take_over(self) -> None:
-        args, passes = self.args, self._passes
-        if self.credit_rule is not None:
-            passes.probe_fast_paths()
-            self.credit_rule = SmoothCredit(self.credit_rule.reads_policy)
-        self.oracle = passes.oracle if self.credit_rule else None
+        args, passes, rule = self.args, self._passes, self.credit_rule
+        passes.probe_fast_paths()
+        if rule is not None and not isinstance(rule, DistillCredit):  # which is smooth as it is
+            self.credit_rule = SmoothCredit(rule)
+        self.oracle = passes.oracle if rule is not None and rule.needs_oracle else None
         self.savings = passes.savings
-        self.scorers = [passes.scorer, self.oracle.scorer] if self.oracle else []
+        self.scorers = [
+            *[passes.scorer] * (passes.policy.scorer is not None),
+            *[passes.oracle.scorer] * bool(self.oracle),
+        ]
         self.packs = [scorer.pack for scorer in self.scorers]
         self.oracle_dtype = self.oracle.scorer.dtype if self.oracle else None
 
@@ -119,15 +137,19 @@ class TrialTrainer(OPPOTrainer):
     def prompts_of(self, rows: list[Row]) -> list[Any]:
         return [(row if self.processing_class.chat_template else plain_row(row))["prompt"] for row in rows]
 
-    def sample(self, rows: list[Row]) -> list[Response]:
-        """Short responses, from whatever samples in the real run. vLLM first takes the present weights."""
-        if self.use_vllm:
-            self.vllm_generation.max_completion_length = SAMPLED_TOKENS
-        else:
-            self.generation_config.max_new_tokens = SAMPLED_TOKENS
+    def sample(self, rows: list[Row], entropies: list[Tensor] | None = None) -> list[Response]:
+        """Short responses, from whatever samples in the real run. vLLM first takes the present weights.
+
+        If prefixes are shared in sampling, `entropies` gains the (B, T) entropy at each token.
+        """
         self.model.train()
         prompt_ids, images, fields = self._tokenize_prompts(self.prompts_of(rows))
-        with self._trl.resharding_before_sync():
+        sharing = partial(generate, self.model, stock=self.model.generate, entropies=entropies)
+        with (
+            self._trl.sampling_at_most(SAMPLED_TOKENS),
+            self._trl.resharding_before_sync(),
+            overriding(self.model, generate=sharing),
+        ):
             ids, log_probs, candidates = super()._generate_single_turn(prompt_ids, images, fields, GROUP)
         blank = [None] * len(ids)
         return [
@@ -142,12 +164,19 @@ class TrialTrainer(OPPOTrainer):
             if response.candidates:
                 width = max(map(len, response.candidates))
                 support = ids.new_tensor([[each + [-1] * (width - len(each)) for each in response.candidates]])
-            with torch.no_grad():
+            with torch.no_grad(), eval_mode(self.model):
                 scores = self._passes.policy.padded_pass(
                     self.model, ids, torch.ones_like(ids), len(response.ids), sampling_mask=support
                 )
             found.append(scores[0][0].float().cpu())
         return torch.cat(found)
+
+    def whole_log_probs(self, response: Response) -> Tensor:
+        """(T, V), from the model's own logits for this response alone."""
+        ids = torch.tensor([response.prompt_ids + response.ids], device=self.accelerator.device)
+        with torch.no_grad(), eval_mode(self.model), self.accelerator.autocast():
+            logits = self.model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits
+        return (logits[0, -len(response.ids) - 1 : -1].float().cpu() / self.temperature).log_softmax(dim=-1)
 
     def use(self, paths: Paths) -> None:
         """Turn off what `paths` leaves out, as its flag would."""
@@ -182,6 +211,21 @@ class TrialTrainer(OPPOTrainer):
         if self.oracle and paths.oracle_dtype:
             self.oracle_dtype = self.oracle.scorer.dtype  # float16 gives way to float32 if it overflows
         return step
+
+    def _run_policy(self, model: Any, inputs: Any, generation: Any, rows: Any, logged: bool, top: Any) -> Any:
+        if not self.by_logits:
+            return super()._run_policy(model, inputs, generation, rows, logged, top)
+        ids, mask = (torch.cat([inputs[f"prompt_{x}"], inputs[f"completion_{x}"]], dim=1) for x in ("ids", "mask"))
+        options = {"output_router_logits": True} if self._trl.has_router_loss else {}
+        positions, width = (mask.long().cumsum(dim=1) - 1).clamp(min=0), inputs["completion_ids"].size(1)
+        output = model(input_ids=ids, attention_mask=mask, position_ids=positions, use_cache=False, **options)
+        table = (output.logits[:, -width - 1 : -1].float() / self.temperature).log_softmax(dim=-1)  # (B, T, V)
+        return PolicyOutput(
+            table.gather(2, inputs["completion_ids"][..., None])[..., 0],
+            -(table.exp() * table).sum(dim=-1),
+            output.aux_loss if options else None,
+            None if top is None else table.gather(2, top.ids.clamp(min=0)),
+        )
 
     def _generate_and_score_completions(self, inputs: list[Row]) -> Any:
         return super()._generate_and_score_completions(self._rows)

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import broadcast_object_list, gather_object, is_peft_model, patch_environment
+from accelerate.utils import broadcast_object_list, gather_object, is_peft_model
 from safetensors.torch import load_file
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
-from ..oracle.teacher import outside_zero3
-from ..trl_compat import create_model_from_path
 from .findings import NO_FLAG, Findings, Measure
+from .reference import load_plainly
 from .trials import Response, TrialTrainer
 
 NO_VLLM = "--use_vllm false"
@@ -37,6 +36,8 @@ def check_saved_model(trainer: TrialTrainer, findings: Findings) -> None:
     finding = findings.begin("saved model", "--accelerate_config ddp" if sharded else NO_FLAG)
     if getattr(getattr(trainer.accelerator.state, "fsdp_plugin", None), "fsdp_version", 2) == 1:
         return finding.off("the flattened weights of FSDP 1 cannot be compared")
+    if is_peft_model(trainer.model) and trainer.model.active_peft_config.is_prompt_learning:
+        return finding.off("this adapter saves its virtual tokens, not the weights that make them")
     folder, on_main = Path(trainer.args.output_dir, "saved"), trainer.accelerator.is_main_process
     size = sum(
         getattr(p, "ds_numel", p.numel()) * p.element_size() for p in trainer.model.parameters() if p.requires_grad
@@ -57,9 +58,7 @@ def check_saved_model(trainer: TrialTrainer, findings: Findings) -> None:
 def _load(trainer: TrialTrainer, folder: Path) -> dict[str, Tensor]:
     if is_peft_model(trainer.model):
         return load_file(folder / "adapter_model.safetensors")
-    options = {"dtype": "auto", "device_map": "cpu", "trust_remote_code": trainer.args.trust_remote_code}
-    with outside_zero3(trainer.accelerator), patch_environment(FSDP_CPU_RAM_EFFICIENT_LOADING="False"):
-        return create_model_from_path(str(folder), **options).state_dict()
+    return load_plainly(str(folder), trainer.accelerator, trust_remote_code=trainer.args.trust_remote_code).state_dict()
 
 
 def _live_weights(model: Any) -> Iterator[tuple[str, Tensor]]:

@@ -31,8 +31,8 @@ def error(oracle, wide):
     return (torch.cat(found) - torch.cat(exact)).abs().mean().item()
 
 
-def with_experts(folder):
-    model = narrowed(family_model("mixtral"))
+def of_family(family):
+    model = narrowed(family_model(family))
     return model, copy.deepcopy(model).float()
 
 
@@ -61,7 +61,8 @@ def quantised(folder, **options):
 
 
 MODELS = {
-    "experts": with_experts,
+    "experts": lambda folder: of_family("mixtral"),
+    "recurrent": lambda folder: of_family("qwen3_5_text"),
     "adapter": with_a_narrow_adapter,
     "4 bits": lambda folder: quantised(folder, load_in_4bit=True, bnb_4bit_use_double_quant=True),
     "8 bits": lambda folder: quantised(folder, load_in_8bit=True),

@@ -24,6 +24,9 @@ def test_two_ranks_pass_and_a_fault_on_one_of_them_fails(tmp_path, config, named
     assert (tmp_path / "sound-1.txt").exists(), ended.stdout[-6000:]
     sound = (tmp_path / "sound-0.txt").read_text()
     assert sound.endswith("Passed.") and "ranks: 2 ×" in sound and named in sound, sound + ended.stdout[-6000:]
-    assert sound.count("| off ") == 2, sound
+    assert sound.count("| off ") == 4 + (named != "MULTI_"), sound  # sharded ranks share no prefixes in sampling
+    if config == "fsdp2":
+        float16, rounded = ((tmp_path / f"{name}-0.txt").read_text() for name in ("float16", "rounded"))
+        assert float16.endswith("Passed.") and rounded.endswith("Failed: the oracle against a fresh copy."), rounded
     assert ended.returncode != 0
     assert ended.stdout.count("Failed: packing.\n") == 1, ended.stdout[-6000:]

@@ -7,12 +7,16 @@ from pathlib import Path
 
 import pytest
 import torch
-from peft import LoraConfig
+from peft import LoraConfig, PromptTuningConfig
+from transformers import BitsAndBytesConfig
+from transformers.utils import enable_tf32
 
 from oppo_trl import OPPOConfig
 from oppo_trl.cli import main
-from oppo_trl.passes import attention, packing, policy, scoring
+from oppo_trl.passes import attention, generate, packing, policy, precision, scoring
 from oppo_trl.rollouts import credit_buffer, generation
+from oppo_trl.selftest import reference
+from oppo_trl.selftest.findings import LIMITS, NO_FLAG, limits
 from oppo_trl.selftest.gradients import GradientTap
 from oppo_trl.selftest.run import selftest
 from oppo_trl.selftest.trials import TrialTrainer
@@ -30,8 +34,11 @@ def model(tmp_path_factory):
     return save_tiny(tmp_path_factory.mktemp("model"))
 
 
-def run(model, peft_config=None, **settings):
-    findings = selftest(model, OPPOConfig("unused", **SMALL | settings), peft_config=peft_config)
+def run(model, peft_config=None, quantization_config=None, teacher=False, **settings):
+    if teacher:
+        settings["teacher_model_name_or_path"] = save_tiny(Path(model, "teacher"), "llama", seed=1)
+    adapted = {"peft_config": peft_config, "quantization_config": quantization_config}
+    findings = selftest(model, OPPOConfig("unused", **SMALL | settings), **adapted)
     assert not Path("unused").exists()
     return findings
 
@@ -40,28 +47,35 @@ def results(findings, result):
     return {row.check for row in findings.rows if row.result == result}
 
 
-ALWAYS_OFF = {"vLLM's log-probabilities", "the oracle's dtype"}
+ELSEWHERE = {"vLLM's log-probabilities", "served teacher"}  # tests/vllm has these
+USUALLY_OFF = ELSEWHERE | {"the oracle's dtype", "distillation"}
+FRESH_COPY, NOISE = "the oracle against a fresh copy", "noise of the evidence"
+FLOAT16 = HALF | {"oracle_dtype": "float16"}
 SOUND = {
-    "plain": ({}, ALWAYS_OFF),
-    "bfloat16": (HALF, {"vLLM's log-probabilities", "reuse"}),
-    "GRPO": ({"credit": "outcome"}, ALWAYS_OFF | {"packing", "placement", "reuse", "noise of the evidence"}),
-    "KL and old scores": ({"beta": 0.1, "num_iterations": 2}, ALWAYS_OFF | {"skipping"}),
+    "plain": ({}, USUALLY_OFF),
+    "bfloat16": (FLOAT16, ELSEWHERE | {"distillation", "reuse"}),
+    "GRPO": ({"credit": "outcome"}, USUALLY_OFF | {"reuse", FRESH_COPY, NOISE}),
+    "KL and old scores": ({"beta": 0.1, "num_iterations": 2}, USUALLY_OFF | {"skipping"}),
     "LoRA with dropout": (
         {"peft_config": LoraConfig(r=4, lora_dropout=0.5, task_type="CAUSAL_LM"), "oracle_template": "{sibling}"},
-        ALWAYS_OFF | {"reuse"},
+        USUALLY_OFF | {"reuse"},
+    ),
+    "prompt tuning": (
+        {"peft_config": PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3)},
+        USUALLY_OFF | {"shared prefixes in sampling", "packing", "reuse", "saved model"},
     ),
     "value credit on DAPO, with a teacher": (
         {"credit": "value", "variant": "dapo", "teacher": True, "oracle_template": "{steps}", "restart_from": "steps"},
-        ALWAYS_OFF,
+        USUALLY_OFF,
     ),
+    "distillation": ({"credit": "distill", "teacher": True}, ELSEWHERE | {"the oracle's dtype", NOISE}),
 }
 
 
 @pytest.mark.parametrize(("settings", "off"), SOUND.values(), ids=SOUND)
 def test_a_sound_set_up_passes_every_check_that_applies(model, settings, off):
-    settings = dict(settings)
-    findings = run(model, teacher_model_name_or_path=model if settings.pop("teacher", False) else None, **settings)
-    assert (results(findings, "FAILED"), results(findings, "off"), len(findings.rows)) == (set(), off, 14), findings
+    findings = run(model, **settings)
+    assert (results(findings, "FAILED"), results(findings, "off"), len(findings.rows)) == (set(), off, 18), findings
 
 
 def test_a_base_model_with_absolute_positions_and_a_short_context_passes(tmp_path):
@@ -133,9 +147,37 @@ def the_oracles_dtype_loses_the_embeddings_scale(patch):
             yield
 
     wrap(patch, scoring, "computing_in", change)
-    # The noise is measured against float32, which this fault breaks too.
-    patch.setattr("oppo_trl.selftest.run.check_noise", lambda *args: None)
     return HALF
+
+
+def responses_share_a_token_too_many(patch):
+    """Only past the few tokens with which the trainer itself tries packing."""
+    wrap(patch, packing, "_shared_length", lambda shared, a, b: min(len(a), len(b), (n := shared(a, b)) + (n > 30)))
+
+
+def the_sampler_reads_the_opening_backwards(patch):
+    change = lambda read, self, prompts, width: read(self, [p[5::-1] + p[6:] for p in prompts], width)  # noqa: E731
+    wrap(patch, generate._SharedRows, "_read_opening", change)
+
+
+def the_kl_passes_no_gradient(patch):
+    def change(split, *args):
+        found = split(*args)
+        return [x if x.top_ids is None else x._replace(top_log_probs=x.top_log_probs.detach()) for x in found]
+
+    wrap(patch, scoring._Head, "split", change)
+    return {"credit": "distill", "teacher": True}
+
+
+def the_teachers_likeliest_token_is_left_out(patch):
+    wrap(patch, scoring, "likeliest_tokens", lambda find, model, hidden, count: find(model, hidden, count + 1)[:, 1:])
+    return {"credit": "distill", "teacher": True}
+
+
+def quantised_layers_round_their_input(patch):
+    patch.setattr(precision, "_stop_rounding", lambda *args: None)
+    four_bits = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_compute_dtype=torch.bfloat16)
+    return FLOAT16 | {"quantization_config": four_bits, "peft_config": LoraConfig(r=4, task_type="CAUSAL_LM")}
 
 
 def the_head_ignores_the_temperature(patch):
@@ -144,7 +186,7 @@ def the_head_ignores_the_temperature(patch):
     wrap(
         patch, grpo_trainer, "add_fused_lm_head", lambda add, model, **kwargs: add(model, **kwargs | {"temperature": 1})
     )
-    return {"temperature": 0.7}
+    return {"temperature": 0.7, "credit": "outcome"}  # or the oracle's scores would fail too
 
 
 def one_saved_weight_is_stale(patch):
@@ -169,11 +211,16 @@ FAULTS = {
     positions_stop_counting: ("packing", "--pack_sequences false"),
     packed_attention_passes_no_gradient_to_values: ("packing", "--pack_sequences false"),
     a_row_with_credit_is_skipped: ("skipping", "--skip_uniform_groups false"),
-    placement_changes_the_normaliser: ("placement", "--credit outcome"),
+    placement_changes_the_normaliser: ("placement", NO_FLAG),
     reused_scores_are_one_token_late: ("reuse", "--reuse_policy_scores false"),
     the_oracles_dtype_loses_the_embeddings_scale: ("the oracle's dtype", "--oracle_dtype bfloat16"),
-    the_head_ignores_the_temperature: ("scores against the model's logits", "no flag: please report it"),
-    one_saved_weight_is_stale: ("saved model", "no flag: please report it"),
+    responses_share_a_token_too_many: ("packing", "--pack_sequences false"),
+    the_sampler_reads_the_opening_backwards: ("shared prefixes in sampling", NO_FLAG),
+    the_kl_passes_no_gradient: ("distillation", "--distill_top_k 0"),
+    the_teachers_likeliest_token_is_left_out: (FRESH_COPY, NO_FLAG),
+    quantised_layers_round_their_input: (FRESH_COPY, NO_FLAG),
+    the_head_ignores_the_temperature: ("scores against the model's logits", NO_FLAG),
+    one_saved_weight_is_stale: ("saved model", NO_FLAG),
     memory_runs_out: ("memory at full length", "--per_device_train_batch_size 1"),
 }
 
@@ -221,6 +268,18 @@ def test_a_recipes_data_rewards_folder_and_hub_are_left_alone(model, tmp_path, m
     main(["selftest", "--config", "recipe.yaml"])
     assert " + 40) tokens" in (printed := capsys.readouterr().out) and "2 × (2" in printed
     assert [path.name for path in tmp_path.iterdir()] == ["recipe.yaml"]
+
+
+def test_under_tf32_float32_has_the_limits_of_float16(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.cuda, "is_available", lambda: True)
+        try:
+            enable_tf32(True)  # as `--tf32 true` does
+            assert limits(torch.float32) == LIMITS[torch.float16]
+            with reference._without_tf32():
+                assert limits(torch.float32) == LIMITS[torch.float32]
+        finally:
+            enable_tf32(False)
 
 
 def test_a_folded_gradient_keeps_lengths_and_distances():
