@@ -15,6 +15,7 @@ from .oracle.evidence import Oracle
 from .oracle.served import ServedTeacher, served_scorer
 from .oracle.serving import connect_teacher
 from .oracle.teacher import prepare_teacher, shards_weights, teacher_tokenizer
+from .passes.fsdp_groups import gather_afresh_in_each_pass
 from .passes.packing import Pair
 from .passes.policy import PolicyPass
 from .passes.positions import longrope_switch, pin_longrope
@@ -65,6 +66,8 @@ class Passes:
     ) -> None:
         self.trl, args, model = trl, trl.args, trl.model
         self.sharded = shards_weights(trl.accelerator) or any(isinstance(p, DTensor) for p in model.parameters())
+        if trl.accelerator.is_fsdp2:
+            gather_afresh_in_each_pass(model)
         if (switch := longrope_switch(model.config)) and (rule is not None or args.use_vllm):
             # vLLM chooses LongRoPE's factors by its own limit, which by default is the model's short one.
             length = (trl.vllm_max_length or switch) if args.use_vllm else self._expected_length(switch)
