@@ -15,7 +15,7 @@ NEAR_ZERO = 1e-4
 def dormant_weights(model: Any, in_lockstep: bool) -> list[Tensor]:
     """The trained weights that have no effect yet. Ranks that share a sharded model must all call this."""
     _reshard(model)
-    trained = [weight for weight in model.parameters() if weight.requires_grad]
+    trained = [weight for weight in model.parameters() if weight.requires_grad and not weight.is_meta]
     flags = []
     for weight in trained:
         with _values(weight, changing=False) as values:
