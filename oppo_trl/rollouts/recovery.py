@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..credit import CreditRule
 from .batch import Metrics, Rollout
 from .imitation import Imitation
-from .restarts import Restarts
+from .restarts import Prefixes, Restarts
 from .rows import Row
 from .sampling import RolloutSampler
 
@@ -38,8 +38,9 @@ class FailedGroupRecovery:
         if planned:
             planned = self._divisible(planned, size)
             own = self.sampler.own_share(planned, size)
+            prefixes = Prefixes([each.prefix for each in own], self.restarts.whole_limit)
             with trl.metrics_set_aside() as logged:  # so that `reward` stays the reward without help
-                again = self.sampler.roll_out([each.row for each in own], rule, [each.prefix for each in own])
+                again = self.sampler.roll_out([each.row for each in own], rule, prefixes)
             rollouts, merged = self.restarts.merge(rollouts, planned, again, size)
             metrics |= merged | {"reward": logged["reward"][-1]}
         return rollouts, {f"restart/{name}": value for name, value in metrics.items()}

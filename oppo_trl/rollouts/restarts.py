@@ -47,7 +47,13 @@ def safe_end(text: str, answer: str | None) -> int:
     return min(ends, default=len(text))
 
 
-def after_prefixes(sample_turn: SampleTurn, prefixes: Sequence[list[int]], trl: TRLAdapter) -> SampleTurn:
+class Prefixes(NamedTuple):
+    ids: Sequence[list[int]]  # one for each of this rank's rows
+    # Version 0.1 sampled the whole limit after a prefix and cut the excess. Its runs go on so, to draw the same tokens.
+    whole_limit: bool = False
+
+
+def after_prefixes(sample_turn: SampleTurn, prefixes: Prefixes, trl: TRLAdapter) -> SampleTurn:
     """`sample_turn`, made to begin each first turn with its prefix. All else sees one response."""
     turns = 0
 
@@ -61,7 +67,7 @@ def after_prefixes(sample_turn: SampleTurn, prefixes: Sequence[list[int]], trl: 
 
 def _continue(
     sample_turn: SampleTurn,
-    prefixes: Sequence[list[int]],
+    prefixes: Prefixes,
     trl: TRLAdapter,
     prompt_ids: list[list[int]],
     images: Any,
@@ -73,16 +79,16 @@ def _continue(
     One call has one limit, and prefixes differ in length. Where the context has no room for the largest remainder
     after the longest prefix, the rows that were cut short go on in further calls, which all ranks make together.
     """
-    limit, ids = trl.max_completion_length, [list(prefix) for prefix in prefixes]
+    limit, ids = trl.max_completion_length, [list(prefix) for prefix in prefixes.ids]
     context = min(filter(None, [context_length(trl.model.config), trl.vllm_max_length]), default=sys.maxsize)
-    log_probs: Any = [[None] * len(prefix) for prefix in prefixes]  # TRL makes no correction where there is none
-    candidates: Any = [[[token] for token in prefix] for prefix in prefixes]
+    log_probs: Any = [[None] * len(prefix) for prefix in prefixes.ids]  # TRL makes no correction where there is none
+    candidates: Any = [[[token] for token in prefix] for prefix in prefixes.ids]
     going = list(range(len(ids)))
     while lengths := gather_object([(len(prompt_ids[i]), len(ids[i])) for i in going]):
         most = None
         if limit is not None:
             left = [limit - length for _, length in lengths]
-            most = max(min(left), min(max(left), context - max(map(sum, lengths))))
+            most = max(min(left), min(limit if prefixes.whole_limit else max(left), context - max(map(sum, lengths))))
         starts = [ids[i] if i in going else [] for i in range(len(ids))]
         fields = dict(multimodal_fields)
         for key in fields.keys() & TOKEN_TYPE_KEYS:
@@ -112,6 +118,7 @@ class Restarts:
         self.source, self.tokenizer, self.limit = source, tokenizer, limit
         self.writer = SolutionWriter(tokenizer, template_kwargs or {})
         self.share = 0.5  # of the part of a solution that may be given away
+        self.whole_limit = False
         self.successes: dict[str, Tensor] = {}  # that part, of each problem's latest right response
 
     def plan(self, rollouts: list[Rollout], rows: list[Row], group_size: int, rank: int) -> list[Restart]:
@@ -167,10 +174,11 @@ class Restarts:
         self.successes |= {key: torch.tensor(ids, dtype=torch.int32) for key, ids in gather_object(found) if ids}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"share": self.share}
+        return {"share": self.share, "whole_limit": self.whole_limit}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.share = state.get("share", self.share)
+        self.whole_limit = state.get("whole_limit", "share" in state)
 
     def save(self, folder: str | Path) -> None:
         """The remembered responses, which are too large for the checkpoint's JSON."""

@@ -22,8 +22,8 @@ from ..trl_compat import overriding
 from ..trl_compat.adapter import Batch, Graded, SampleTurn, TRLAdapter
 from .batch import Content, Rollout, split_batch
 from .grading import total_rewards
-from .restarts import after_prefixes
 from .rows import Row, plain_row, problem_hash
+from .restarts import Prefixes, after_prefixes
 from .rules import is_built_in
 from .steps import TURN_REWARDS, EnvironmentRewards, Steps, checked_rewards, split_steps, turn_numbers
 
@@ -38,7 +38,7 @@ class _Round:
     rows: list[Row]  # TRL adds a `rollout_func`'s fields to them
     group_size: int
     rule: CreditRule | None = None
-    prefixes: Sequence[list[int]] = ()
+    prefixes: Prefixes | None = None
     entropies: list[Tensor] | None = None  # a (B, T) tensor for each turn, if they are wanted
     environment_rewards: EnvironmentRewards = field(default_factory=EnvironmentRewards)
     infinite: list[bool] = field(default_factory=list)  # for all ranks' rows: a reward of their group was infinite
@@ -60,7 +60,7 @@ class RolloutSampler:
     tokens_spent: int | None = 0  # None after a checkpoint that did not count them
 
     def roll_out(
-        self, rows: list[Row], rule: CreditRule | None, prefixes: Sequence[list[int]] = (), with_entropy: bool = False
+        self, rows: list[Row], rule: CreditRule | None, prefixes: Prefixes | None = None, with_entropy: bool = False
     ) -> list[Rollout]:
         """Sample a response to each row, after its prefix if there are any."""
         batch = _Round(self._as_read(rows), self.trl.group_size, rule, prefixes, [] if with_entropy else None)
@@ -126,7 +126,7 @@ class RolloutSampler:
         for i, mask in enumerate(written):
             if graded.tool_masks is not None:
                 mask &= torch.as_tensor(graded.tool_masks[i], dtype=torch.bool)[: len(mask)]
-            mask[: len(batch.prefixes[i]) if batch.prefixes else 0] = False
+            mask[: len(batch.prefixes.ids[i]) if batch.prefixes else 0] = False
         from_environments = any(hasattr(each, TURN_REWARDS) for each in trl.environments)
         if not (self.step_reward_func or from_environments or separator):
             batch.steps = [turn_numbers(mask) for mask in written]
@@ -201,7 +201,7 @@ class RolloutSampler:
             if batch.steps:
                 content.steps[: len(batch.steps[i])] = batch.steps[i]
             if batch.prefixes:
-                content.mask_prefix(len(batch.prefixes[i]))
+                content.mask_prefix(len(batch.prefixes.ids[i]))
             if not is_built_in(batch.rule):
                 content.keep_row(row, travels=trl.accelerator.num_processes > 1)
         return contents

@@ -1,13 +1,16 @@
 import math
+import socket
 
 import pytest
 import torch
 from safetensors.torch import load_file
 from transformers import AutoTokenizer
 
+from oppo_trl.errors import InputError
 from tests import reference
 from tests.scripted import MIXED, ONE_RIGHT, TOKENIZER, WRONG, Script, build, update, weights
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
+from tests.vllm.serving import relay
 
 SCRIPT = Script(MIXED, WRONG, ONE_RIGHT, MIXED)
 PROMPT, RESPONSE = SCRIPT.prompts[0], SCRIPT.responses[0][0]
@@ -115,3 +118,27 @@ def test_a_teacher_built_in_memory_borrows_the_policys_tokenizer_aloud(tmp_path,
     trainer = build(tmp_path, SCRIPT, trainer_kwargs={"teacher_model": tiny_model(seed=1)})
     assert_evidence(trainer, reference.evidence(tiny_model(seed=1), TOKENIZER, PROMPT, "The answer is 3.", RESPONSE))
     assert "taken to share the policy's" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "address",
+    ["127.0.0.1:8000", "http://", "http://127.0.0.1:port", "http://[::1", "file:///teacher", "http://a b", ""],
+)
+def test_an_address_that_is_none_is_refused_without_asking(tmp_path, address):
+    with pytest.raises(InputError, match="Write it as http://HOST:PORT"):
+        build(tmp_path, Script(MIXED), "no/such-model", teacher_server_url=address)
+
+
+def test_an_address_where_no_vllm_answers(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))  # it is ours, and refuses connections
+        with pytest.raises(InputError, match="teacher_server_url.*refused.*Check the address"):
+            build(
+                tmp_path,
+                Script(MIXED),
+                "no/such-model",
+                teacher_server_url=f"http://127.0.0.1:{closed.getsockname()[1]}",
+            )
+    for status, words in ((404, "answered 404"), (401, "VLLM_API_KEY"), (200, "no usable answer")):
+        with relay(None, lambda body, status=status: status) as url, pytest.raises(InputError, match=words):
+            build(tmp_path, Script(MIXED), "no/such-model", teacher_server_url=url)

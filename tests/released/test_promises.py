@@ -20,21 +20,31 @@ from oppo_trl.runs.records import read_records
 from tests.released import write
 from tests.tiny_run import contents, saved_weights
 
-RELEASE = Path(__file__).parent / "f237051"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+HERE = Path(__file__).parent
+ONLY_LATER = pytest.mark.parametrize("release", ["84c35bf"])
+
+
+@pytest.fixture(params=write.RUNS)
+def release(request):
+    return request.param
 
 
 @pytest.fixture
-def stored(tmp_path, monkeypatch):
+def interface(release):
+    return json.loads((HERE / release / "interface.json").read_text())
+
+
+@pytest.fixture
+def stored(release, tmp_path, monkeypatch):
     """A copy of the release's files, as the working directory."""
-    shutil.copytree(RELEASE, tmp_path / "stored")
+    shutil.copytree(HERE / release, tmp_path / "stored")
     monkeypatch.chdir(tmp_path / "stored")
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "halves", raising=False)
 
 
-def test_every_name_imports_and_takes_the_same_calls():
-    for path, released in INTERFACE.items():
+def test_every_name_imports_and_takes_the_same_calls(interface):
+    for path, released in interface.items():
         if ":" not in path:
             continue
         found = resolve_name(path)
@@ -52,14 +62,14 @@ def test_every_name_imports_and_takes_the_same_calls():
         assert all(p in released or p[1].startswith("VAR") or p[2] is not None for p in now), path
 
 
-def test_every_field_keeps_its_default():
+def test_every_field_keeps_its_default(interface):
     now = {field.name: field.default for field in fields(OPPOConfig)}
-    assert {name: now[name] for name in INTERFACE["config"]} == INTERFACE["config"]
+    assert {name: now[name] for name in interface["config"]} == interface["config"]
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_every_flag_is_still_there(command):
-    assert set(INTERFACE["flags"][command].split()) <= set(write.flags(command).split())
+def test_every_flag_is_still_there(interface):
+    for command, flags in interface["flags"].items():
+        assert set(flags.split()) <= set(write.flags(command).split()), command
 
 
 def test_a_moved_module_is_the_same_under_both_names():
@@ -74,24 +84,25 @@ def test_credit_imports_without_trl():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-@pytest.mark.parametrize("run", write.RUNS)
-def test_a_checkpoint_resumes_from_its_recipe_to_the_weights_of_the_release(stored, run, capsys):
+@pytest.mark.parametrize(("release", "run"), [(name, run) for name, runs in write.RUNS.items() for run in runs])
+def test_a_checkpoint_resumes_from_its_recipe_to_the_weights_of_the_release(stored, release, run, capsys):
+    (checkpoint,) = Path(run).glob("checkpoint-*")
     for path in Path(run).iterdir():
         if path.is_file():
             path.unlink()
-    main(["train", "--config", "recipe.yaml", "--output_dir", run, *write.RUNS[run]])
-    assert f"Resuming from {run}/checkpoint-2" in capsys.readouterr().out
-    expected, halfway = saved_weights(RELEASE / run), saved_weights(RELEASE / run / "checkpoint-2")
+    main(["train", "--config", "recipe.yaml", "--output_dir", run, *write.RUNS[release][run]])
+    assert f"Resuming from {checkpoint}" in capsys.readouterr().out
+    expected, halfway = saved_weights(HERE / release / run), saved_weights(HERE / release / checkpoint)
     assert max((expected[name] - halfway[name]).abs().max() for name in expected) > 5e-3
     torch.testing.assert_close(saved_weights(run), expected, atol=1e-4, rtol=0)
     assert json.loads(Path(run, "oppo_state.json").read_text())["resumed_from"] is None
 
 
-def test_a_finished_run_is_known_for_one(stored, capsys):
+def test_a_finished_run_is_known_for_one(stored, release, capsys):
     before = contents("oppo")
     main(["train", "--config", "recipe.yaml", "--output_dir", "oppo"])
     assert "already holds this run, finished" in capsys.readouterr().out and contents("oppo") == before
-    assert '"resumed_from": "None"' in Path("oppo/oppo_state.json").read_text()
+    assert ('"resumed_from": "None"' in Path("oppo/oppo_state.json").read_text()) == (release == "f237051")
     assert read_manifest(Path("oppo"))["resumed_from"] is None
 
 
@@ -108,8 +119,7 @@ def test_evaluations_compare_and_resume(stored, capsys):
     main(["compare", "eval-a", "eval-b"])
     assert "+16.7" in capsys.readouterr().out  # three of six are right, then four
     before = Path("eval-model/samples.jsonl").read_bytes()
-    sampled = ["--model_name_or_path", "base", "--dataset_name", "problems.jsonl", "--max_completion_length", "4"]
-    main(["eval", *sampled, "--num_samples", "2", "--output_dir", "eval-model"])
+    main(["eval", *write.SAMPLED, "--dataset_name", "problems.jsonl", "--output_dir", "eval-model"])
     assert Path("eval-model/samples.jsonl").read_bytes() == before
 
 
@@ -121,3 +131,20 @@ def test_the_oracle_check_keeps_every_key_of_its_json(stored):
     released = json.loads(Path("check/oracle-check.json").read_text())
     main(["check", "--config", "recipe.yaml", "--output_dir", "check"])
     assert keys(released) <= keys(json.loads(Path("check/oracle-check.json").read_text()))
+
+
+@ONLY_LATER
+def test_an_evaluation_of_several_sets_compares_and_resumes(stored, capsys):
+    released = json.loads(Path("eval-sets/summary.json").read_text())
+    main(["compare", "eval-sets", "eval-sets"])
+    assert "more" in capsys.readouterr().out
+    main(["eval", *write.SAMPLED, "--dataset_name", "problems.jsonl", "more.jsonl", "--output_dir", "eval-sets"])
+    assert released.items() <= json.loads(Path("eval-sets/summary.json").read_text()).items()
+
+
+@ONLY_LATER
+def test_the_check_goes_on_from_its_stored_samples(stored):
+    (samples,) = Path("check").glob("*.jsonl")
+    before = samples.read_bytes()
+    main(["check", "--config", "recipe.yaml", "--output_dir", "check"])
+    assert samples.read_bytes() == before and len(list(Path("check").glob("*.jsonl"))) == 1

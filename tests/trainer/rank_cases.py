@@ -44,6 +44,21 @@ CASES = {
         Script(WRONG, RIGHT, WRONG, MIXED, *[WRONG] * 3, ONE_RIGHT),
         {"credit": "value", "variant": "dapo", "groups": 3},
     ),
+    "a teacher's score of each token": (SPLIT, {"credit": "distill", "distill_top_k": 0, "teacher": {}}),
+    # The second rank has no row for the teacher or the loss in most micro-steps.
+    "a teacher's likeliest tokens": (
+        Script(MIXED, [None] * G, [0.0, None, None, None]),
+        {"credit": "distill", "distill_top_k": 4, "teacher": {}, "variant": "dr_grpo"},
+    ),
+    "step rewards and a rule that reads columns": (
+        Script(MIXED, WRONG, RIGHT, tool_output=True),
+        {
+            "credit": "tests.trainer.test_own_rules:EvenTokens",
+            "steps": True,
+            "step_discount": 0.5,
+            "learning_rate": 0.01,
+        },
+    ),
     "value credit": (SPLIT, {"credit": "value", "variant": "dr_grpo"}),
     # Each rank shuffles its own rows into optimiser steps, so only the advantages can match one process's.
     "generation over several steps": (
@@ -77,6 +92,8 @@ def run(folder, name, ranks):
     kwargs = {}
     if case.pop("lora", False):
         kwargs["peft_config"] = LoraConfig(r=4, target_modules="all-linear", task_type="CAUSAL_LM")
+    if case.pop("steps", False):
+        kwargs["step_reward_func"] = lambda steps, **_: [[len(text) for text in each] for each in steps]
     negated = case.pop("negate", None)
     trainer = build(folder / f"{ranks} {name}", script, str(folder / "policy"), kwargs, **case)
     assert trainer.accelerator.num_processes == ranks

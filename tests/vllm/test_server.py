@@ -1,19 +1,12 @@
 """Server mode, as far as a CPU goes: everything but NCCL, in whose place a file carries the weights."""
 
-import os
 import shutil
-import subprocess
-import sys
-import time
-from contextlib import suppress
-from urllib.request import urlopen
 
 import pytest
 import torch
 from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM
 
-from tests.launch import free_port, kill_tree
 from tests.vllm.by_hand import (
     TOLERANCE,
     distance,
@@ -23,6 +16,7 @@ from tests.vllm.by_hand import (
     step_by_hand,
     token_logps,
 )
+from tests.vllm.serving import serve
 
 pytestmark = pytest.mark.slow
 
@@ -35,23 +29,9 @@ def served(vllm_model, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def server_url(served, tmp_path_factory):
-    port, log = free_port(), tmp_path_factory.mktemp("server") / "log"
-    command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", "--model", served]
-    command += ["--host", "127.0.0.1", "--port", str(port), "--weight-transfer-config", '{"backend": "nccl"}']
-    command += ["--logprobs-mode", "processed_logprobs", "--max-model-len", "128", "--gpu-memory-utilization", "0.1"]
-    command += ["--enforce-eager", "--distributed-executor-backend", "uni", "--kv-cache-memory-bytes", str(2**25)]
-    with log.open("w") as output:
-        server = subprocess.Popen(command, env=os.environ | {"VLLM_SERVER_DEV_MODE": "1"}, stdout=output, stderr=output)
-    try:
-        url, deadline = f"http://127.0.0.1:{port}", time.monotonic() + 600
-        while True:
-            with suppress(OSError), urlopen(f"{url}/health", timeout=5):
-                break
-            assert server.poll() is None and time.monotonic() < deadline, log.read_text()[-5000:]
-            time.sleep(1)
+    flags = ["--weight-transfer-config", '{"backend": "nccl"}', "--logprobs-mode", "processed_logprobs"]
+    with serve(served, tmp_path_factory.mktemp("server") / "log", *flags) as url:
         yield url
-    finally:
-        kill_tree(server)
 
 
 def test_trl_refuses_to_send_weights_from_a_cpu(vllm_model, tmp_path, server_url):
