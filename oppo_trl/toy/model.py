@@ -22,11 +22,11 @@ def build_tokenizer() -> PreTrainedTokenizerFast:
     )
 
 
-def build_model(tokenizer: PreTrainedTokenizerFast, seed: int = 0) -> GPT2LMHeadModel:
+def build_model(tokenizer: PreTrainedTokenizerFast, seed: int = 0, positions: int = 64) -> GPT2LMHeadModel:
     """A random GPT-2 of about 80,000 parameters, with no dropout."""
     config = GPT2Config(
         vocab_size=len(tokenizer),
-        n_positions=64,
+        n_positions=positions,
         n_embd=64,
         n_inner=128,
         n_layer=2,

@@ -126,7 +126,7 @@ def test_a_teacher_built_in_memory_borrows_the_policys_tokenizer_aloud(tmp_path,
 )
 def test_an_address_that_is_none_is_refused_without_asking(tmp_path, address):
     with pytest.raises(InputError, match="Write it as http://HOST:PORT"):
-        build(tmp_path, Script(MIXED), "no/such-model", teacher_server_url=address)
+        build(tmp_path, SCRIPT, "no/such-model", teacher_server_url=address)
 
 
 def test_an_address_where_no_vllm_answers(tmp_path):
@@ -135,10 +135,10 @@ def test_an_address_where_no_vllm_answers(tmp_path):
         with pytest.raises(InputError, match="teacher_server_url.*refused.*Check the address"):
             build(
                 tmp_path,
-                Script(MIXED),
+                SCRIPT,
                 "no/such-model",
                 teacher_server_url=f"http://127.0.0.1:{closed.getsockname()[1]}",
             )
     for status, words in ((404, "answered 404"), (401, "VLLM_API_KEY"), (200, "no usable answer")):
         with relay(None, lambda body, status=status: status) as url, pytest.raises(InputError, match=words):
-            build(tmp_path, Script(MIXED), "no/such-model", teacher_server_url=url)
+            build(tmp_path, SCRIPT, "no/such-model", teacher_server_url=url)
