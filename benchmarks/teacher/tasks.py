@@ -9,7 +9,8 @@ EXAMPLES, TEST_ROWS, TRAIN_ROWS = 2, 160, 800
 
 TASKS: dict[str, dict[str, Any]] = {
     "chain_sum": {"min_terms": 2, "max_terms": 2, "min_digits": 2, "max_digits": 2},
-    "products": {"min_terms": 2, "max_terms": 2, "min_digits": 1, "max_digits": 2},
+    # Held back: no setting was chosen on it.
+    "basic_arithmetic": {"min_terms": 2, "max_terms": 2, "min_digits": 1, "max_digits": 2},
 }
 
 

@@ -44,6 +44,7 @@ def short_pauses(monkeypatch):
     ids=str,
 )
 def test_the_update_is_the_local_teachers(tmp_path, teacher, url, settings):
+    settings = settings | {"distill_weight": 10.0}  # so that the teacher's part outweighs the reward's
     local = update(build(tmp_path, SCRIPT, teacher_model_name_or_path=teacher, **settings))
     remote = update(build(tmp_path, SCRIPT, teacher_server_url=f"{url}/v1/", **settings))
     assert (remote - local).norm() < 0.01 * local.norm()  # vLLM's log-probabilities differ by about 1e-3
