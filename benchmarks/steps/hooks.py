@@ -13,8 +13,8 @@ from oppo_trl.toy.model import build_model
 
 TOY_PROMPT = ":"
 PROMPT = (
-    "Cross the frozen lake to the goal, and avoid the holes. Each line has your row and column, the tiles to your left, "
-    "below, to your right and above, and your move: left, down, right or up.\n"
+    "Cross the frozen lake to the goal, and avoid the holes. Each line has your row and column, the tiles to your "
+    "left, below, to your right and above, and your move: left, down, right or up.\n"
     "\n00 wall ice hole wall: down\n10 wall hole ice ice: right\n11 ice ice ice hole: down\n\nA new lake."
 )
 

@@ -22,8 +22,8 @@ from ..trl_compat import overriding
 from ..trl_compat.adapter import Batch, Graded, SampleTurn, TRLAdapter
 from .batch import Content, Rollout, split_batch
 from .grading import total_rewards
-from .rows import Row, plain_row, problem_hash
 from .restarts import Prefixes, after_prefixes
+from .rows import Row, plain_row, problem_hash
 from .rules import is_built_in
 from .steps import TURN_REWARDS, EnvironmentRewards, Steps, checked_rewards, split_steps, turn_numbers
 
