@@ -106,11 +106,11 @@ class Passes:
         if self._probed:
             return
         self._probed = True
-        faults = probe_fast_paths(oracle.scorer, oracle.model, precision)
+        faults = probe_fast_paths(oracle.scorer, oracle.model, precision, self.trl.reshard)
         if self.teacher is None:
             self.scorer.pack, unpacked = oracle.scorer.pack, faults.pop("packing", None)
         else:
-            unpacked = probe_fast_paths(self.scorer, self.trl.model, precision).get("packing")
+            unpacked = probe_fast_paths(self.scorer, self.trl.model, precision, self.trl.reshard).get("packing")
         self.savings = replace(self.savings, why_not_packed=self.savings.why_not_packed or unpacked)
         self.notes += [f"no {what}: {why}" for what, why in faults.items()]
 

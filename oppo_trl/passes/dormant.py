@@ -1,6 +1,6 @@
 """Weights that start at zero, as a new adapter's do. A trial sees what they will do only if it gives them values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -11,10 +11,12 @@ from torch.distributed.tensor import DTensor
 
 NEAR_ZERO = 1e-4
 
+Reshard = Callable[[], None]  # puts back in its shards whatever a pass has left gathered
 
-def dormant_weights(model: Any, in_lockstep: bool) -> list[Tensor]:
+
+def dormant_weights(model: Any, in_lockstep: bool, reshard: Reshard) -> list[Tensor]:
     """The trained weights that have no effect yet. Ranks that share a sharded model must all call this."""
-    _reshard(model)
+    _drop_copies(reshard)
     trained = [weight for weight in model.parameters() if weight.requires_grad and not weight.is_meta]
     flags = []
     for weight in trained:
@@ -26,10 +28,10 @@ def dormant_weights(model: Any, in_lockstep: bool) -> list[Tensor]:
 
 
 @contextmanager
-def woken(model: Any, weights: Sequence[Tensor], size: float) -> Iterator[None]:
+def woken(weights: Sequence[Tensor], size: float, reshard: Reshard) -> Iterator[None]:
     """Fill `weights` with noise of that standard deviation. Afterwards they, and the random state, are as they were."""
     generator, kept = torch.Generator().manual_seed(0), []
-    _reshard(model)
+    _drop_copies(reshard)
     try:
         for weight in weights:
             with _values(weight, changing=True) as values:
@@ -37,25 +39,23 @@ def woken(model: Any, weights: Sequence[Tensor], size: float) -> Iterator[None]:
                 values.copy_(size * torch.randn(values.shape, generator=generator))
         yield
     finally:
-        _reshard(model)
+        _drop_copies(reshard)
         for weight, earlier in zip(weights, kept, strict=False):
             with _values(weight, changing=True) as values:
                 values.copy_(earlier)
 
 
-def _reshard(model: Any) -> None:
-    """Drop the copies that FSDP2 and autocast keep of weights, which would outlast a change."""
+def _drop_copies(reshard: Reshard) -> None:
+    """Those that sharding and autocast keep of weights, which would outlast a change."""
     torch.clear_autocast_cache()
-    for module in model.modules():
-        if hasattr(module, "reshard"):
-            module.reshard()
+    reshard()
 
 
 @contextmanager
 def _values(weight: Tensor, changing: bool) -> Iterator[Tensor]:
     """The whole weight, or under FSDP this rank's shard."""
     gathered = nullcontext()
-    if hasattr(weight, "ds_id"):
+    if hasattr(weight, "ds_status") and weight.ds_status.name != "AVAILABLE":  # as it is if the caller has gathered it
         import deepspeed
 
         gathered = deepspeed.zero.GatheredParameters([weight], modifier_rank=0 if changing else None)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from accelerate.utils import gather_object
 
-from .dormant import dormant_weights, woken
+from .dormant import Reshard, dormant_weights, woken
 from .packing import Pair
 from .positions import positions_depend_on_length
 from .precision import working_dtype
@@ -18,15 +18,18 @@ TOLERANCE = {torch.float32: (2e-3, 1e-5), torch.float16: (0.05, 0.01), torch.bfl
 FIRST_NOISE, MOST_NOISE = 0.04, 1.0  # standard deviations, for the weights that start at zero
 
 
-def probe_fast_paths(scorer: Scorer, model: Any, mixed_precision: str | None = None) -> dict[str, str]:
+def probe_fast_paths(
+    scorer: Scorer, model: Any, mixed_precision: str | None = None, reshard: Reshard = lambda: None
+) -> dict[str, str]:
     """Turn off what `scorer` is set to do but this model cannot. Returns what, and why. Sharded ranks must all call."""
     reasons = {}
-    if scorer.pack and (fault := _agreed(scorer, why_not_packed(scorer, model, mixed_precision))):
+    if scorer.pack and (fault := _agreed(scorer, why_not_packed(scorer, model, mixed_precision, reshard))):
         reasons["packing"] = fault
         scorer.pack = False
     if scorer.dtype is not None and (fault := _fault_of_precision(scorer, model)):
         reasons[f"scoring in {scorer.dtype}"] = fault
         scorer.dtype = None
+    reshard()  # ZeRO-3 has begun to fetch for a next pass, and TRL could not gather those weights to sample
     return reasons
 
 
@@ -40,7 +43,9 @@ def why_only_trls_pass(model: Any) -> str | None:
     return None
 
 
-def why_not_packed(scorer: Scorer, model: Any, mixed_precision: str | None = None) -> str | None:
+def why_not_packed(
+    scorer: Scorer, model: Any, mixed_precision: str | None = None, reshard: Reshard = lambda: None
+) -> str | None:
     module = getattr(model, "module", model)
     if positions_depend_on_length(module):
         return "its position encoding changes with the longest row of a pass"
@@ -57,7 +62,7 @@ def why_not_packed(scorer: Scorer, model: Any, mixed_precision: str | None = Non
     unpacked, packing = replace(scorer, pack=False, dtype=None), replace(scorer, pack=True, dtype=None)
     try:
         with ExitStack() as stack:
-            plain = _wake(unpacked, model, pairs, max(0.05, 2 * most_error), stack)
+            plain = _wake(unpacked, model, pairs, max(0.05, 2 * most_error), reshard, stack)
             packed = _scores(packing, model, pairs)
             beside_others = _scores(packing, model, [*others[:-1], pairs[-1]])
     except Exception as error:  # a model that does not know the layout can fail in any way
@@ -69,16 +74,18 @@ def why_not_packed(scorer: Scorer, model: Any, mixed_precision: str | None = Non
     return None
 
 
-def _wake(scorer: Scorer, model: Any, pairs: list[Pair], nats: float, stack: ExitStack) -> torch.Tensor:
+def _wake(
+    scorer: Scorer, model: Any, pairs: list[Pair], nats: float, reshard: Reshard, stack: ExitStack
+) -> torch.Tensor:
     """The scores with noise, until `stack` closes, in the weights that start at zero, such as a new adapter's.
 
     The noise grows until it moves the scores by `nats`. More would only magnify rounding.
     """
     found = asleep = _scores(scorer, model, pairs)
-    dormant, size = dormant_weights(model, in_lockstep=scorer.lockstep), FIRST_NOISE
+    dormant, size = dormant_weights(model, scorer.lockstep, reshard), FIRST_NOISE
     while dormant and size <= MOST_NOISE:
         stack.close()
-        stack.enter_context(woken(model, dormant, size))
+        stack.enter_context(woken(dormant, size, reshard))
         found = _scores(scorer, model, pairs)
         moved = (found - asleep).abs().mean().item()
         if not (moved := gather_object([moved])[0] if scorer.lockstep else moved) < nats:

@@ -196,6 +196,15 @@ class TRLAdapter:
             limit = [trainer.vllm_generation.vllm_client.get_server_info()["model_config"]["max_model_len"]]
         return broadcast_object_list(limit)[0]
 
+    def reshard(self) -> None:
+        """Put every weight of the policy back in its shards."""
+        trainer = self._trainer
+        if trainer.deepspeed is not None and trainer.deepspeed.zero_optimization_stage() == 3:
+            trainer.deepspeed.optimizer.empty_partition_cache()
+        for module in trainer.model.modules():
+            if isinstance(module, FSDPModule):
+                module.reshard()
+
     @contextmanager
     def resharding_before_sync(self) -> Iterator[None]:
         """Make each transfer to vLLM begin by putting every weight back in its shards, where TRL expects to find it.
@@ -210,11 +219,7 @@ class TRLAdapter:
         sync = trainer.vllm_generation.sync_weights
 
         def sync_weights() -> None:
-            if trainer.deepspeed is not None and trainer.deepspeed.zero_optimization_stage() == 3:
-                trainer.deepspeed.optimizer.empty_partition_cache()
-            for module in trainer.model.modules():
-                if isinstance(module, FSDPModule):
-                    module.reshard()
+            self.reshard()
             sync()
 
         with overriding(trainer.vllm_generation, sync_weights=sync_weights):

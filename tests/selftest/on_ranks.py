@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from peft import LoraConfig
 from torch.distributed.fsdp import MixedPrecisionPolicy
 
 from oppo_trl import OPPOConfig
@@ -41,7 +42,8 @@ if __name__ == "__main__":
         allow_fsdp()
     folder, rank = Path(sys.argv[1]), os.environ["RANK"]
     model = str(folder / "model")
-    findings = selftest(model, OPPOConfig("unused", credit="value", teacher_model_name_or_path=model, **SMALL))
+    args = OPPOConfig("unused", credit="value", teacher_model_name_or_path=model, **SMALL)
+    findings = selftest(model, args, peft_config=LoraConfig(r=4, task_type="CAUSAL_LM"))
     (folder / f"sound-{rank}.txt").write_text(str(findings))
     if os.environ.get("ACCELERATE_USE_FSDP") == "true":
         try_rounding(model, folder, rank)
