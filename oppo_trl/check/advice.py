@@ -9,15 +9,16 @@ from typing import Any
 from .diagnostics import Diagnostics
 from .doubt import BesideDoubt
 from .settings import CheckSettings
+from .teacher import TeacherGain
 from .trust import ValueTrust
-from .verdict import INFORMATIVE, LATE, MIN_MIXED_PROBLEMS, MISLEADING, ONE_SIDED, Verdict
+from .verdict import INFORMATIVE, LATE, MIN_MIXED_PROBLEMS, MISLEADING, NOT_JUDGED, ONE_SIDED, Verdict
 
 MANY = 0.5  # of the groups. With fewer all wrong, imitation has shown no clear gain
 FIRM_TRUST = 0.5
 
 _ONLY_CHECK = (
     *("num_problems", "wrong_answers", "backend", "batch_size", "vllm_options", "dtype", "output_dir"),
-    *("mc_continuations", "mc_problems", "mc_segments"),
+    *("mc_continuations", "mc_problems", "mc_segments", "teacher_samples"),
 )
 _PAPERS_RULE = ("evidence_clip", "anchor_direction", "credit_normalization")  # which credit="value" refuses
 _OTHER_ORACLE = "or try a fuller hint or a teacher."
@@ -35,15 +36,20 @@ class Advice:
 def advise(
     verdict: Verdict,
     found: Diagnostics,
-    trust: ValueTrust,
+    trust: ValueTrust | None,
     doubt: BesideDoubt | None,
     settings: CheckSettings,
     given: Flags,
     *,
     has_solutions: bool,
     cut_off: float,
+    teacher: TeacherGain | None = None,
+    own_rule: str | None = None,
 ) -> Advice:
-    """`given` holds the flags that the check was run with. `cut_off` is the share of responses with no end."""
+    """`given` holds the flags that the check was run with. `cut_off` is the share of responses with no end.
+
+    `own_rule` is a rule of the user's, as `--credit` would name it.
+    """
     if settings.wrong_answers:
         words = "This was a control, with the hints of other problems. Run the check without it for advice."
         return Advice(words, [], command_line("check", {k: v for k, v in given.items() if k != "wrong_answers"}))
@@ -51,7 +57,16 @@ def advise(
     few = found.mixed_problems < MIN_MIXED_PROBLEMS
     one_sided = ONE_SIDED in verdict.reasons
     unsure = few or (verdict.label != INFORMATIVE and not verdict.conclusive and not one_sided)
-    if few:
+    if teacher is not None and teacher.is_better and not own_rule:
+        sentence, credit, unsure = (
+            "Train towards the teacher, which has credit to give in every group.",
+            "distill",
+            False,
+        )
+    elif verdict.label == NOT_JUDGED or trust is None:
+        sentence = f"The page shows where {own_rule} puts its credit." if own_rule else "Train with plain GRPO."
+        credit, unsure = own_rule or "outcome", False
+    elif few:
         sentence, credit = (
             (
                 f"Too early to judge the oracle: only {found.mixed_problems} of {found.problems} problems got both "
@@ -65,10 +80,12 @@ def advise(
         sentence, credit = "Too early to say whether the hint helps. Check more problems.", "outcome"
     else:
         sentence, credit = _choose_credit(verdict, trust, doubt.oracle_adds if doubt else None)
-    sentences, chosen = [sentence], {"credit": credit}
+    if own_rule and credit != "outcome":
+        credit = own_rule
+    sentences, chosen = [*([teacher.sentence] if teacher else []), sentence], {"credit": credit}
 
     hard = found.all_wrong >= MANY
-    if hard:
+    if hard and credit != "distill":
         sentences.append(f"{found.all_wrong:.0%} of the groups were all wrong, and GRPO learns nothing from those.")
         if cut_off > 0.5:
             sentences.append(f"{cut_off:.0%} of the responses were cut off, so first raise max_completion_length.")
@@ -113,8 +130,10 @@ def _choose_credit(verdict: Verdict, trust: ValueTrust, adds: bool | None) -> tu
 def _training_flags(given: Flags, settings: CheckSettings, credit: str) -> dict[str, Any]:
     """Those of `given` that training takes, and what it needs besides to sample as the check did."""
     unused = (
-        *_PAPERS_RULE,
+        *(_PAPERS_RULE if credit in ("outcome", "value", "distill") else ()),
         *(name for name in given if credit == "outcome" and name.startswith(("oracle", "teacher", "hint"))),
+        # The teacher was compared with no hint, and so it should teach.
+        *(("oracle_template", "hint_func") if credit == "distill" != settings.credit else ()),
     )
     flags = {name: value for name, value in given.items() if name not in (*_ONLY_CHECK, *unused)}
     if "backend" in given:
@@ -123,9 +142,11 @@ def _training_flags(given: Flags, settings: CheckSettings, credit: str) -> dict[
         if 8 % settings.num_generations:  # a batch must hold whole groups
             flags["per_device_train_batch_size"] = settings.num_generations
         return flags | {"max_completion_length": settings.max_completion_length, "output_dir": "out"}
-    if credit == "value":  # undo the recipe's
+    if credit in ("value", "distill"):  # undo the recipe's
         defaults = {name: getattr(CheckSettings, name) for name in _PAPERS_RULE}
         flags |= {name: value for name, value in defaults.items() if getattr(settings, name) != value}
+    if credit == "distill" != settings.credit and settings.oracle_template != CheckSettings.oracle_template:
+        flags["oracle_template"] = ""
     return flags
 
 

@@ -1,104 +1,183 @@
-"""The models of a check. The sampler loads only when there is something left to sample."""
+"""The models of a check. Each loads when it is first needed, and the sampler only if something is left to sample."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import torch
+from transformers import GenerationConfig
 
 from ..errors import InputError
 from ..oracle import Oracle
+from ..oracle.served import ServedTeacher, served_scorer
+from ..oracle.serving import connect_teacher
 from ..oracle.teacher import load_tokenizer
 from ..passes.precision import DTYPES
-from ..shared.agents import Agent
+from ..shared.agents import Agent, prompt_of
+from ..shared.cpu import gains_from_bfloat16
+from ..shared.loading import load_by_kwargs, load_model, placement
 from ..shared.models import ModelFiles
 from ..shared.prompting import Prompting
 from ..shared.sampling import Sampler, TransformersSampler, choose_backend, load_sampler
-from ..trl_compat import create_model_from_path
 from .settings import SampleSettings
+from .teacher import ServedSampler
 
 Row = Mapping[str, Any]
 
 
-class Models:
-    """`model` and `teacher` are each a Hub id, a folder, or a pair of a loaded model and its tokenizer."""
+@dataclass
+class Writer:
+    """A model that answers the problems: the policy, or the teacher."""
 
-    def __init__(self, model: Any, teacher: Any, settings: SampleSettings, rows: Sequence[Row], agent: Agent) -> None:
+    prompting: Prompting
+    load: Callable[[], Sampler]
+    # All that decides a response, besides its request. None for a loaded or served model, whose weights may change.
+    identity: list[Any] | None = None
+    dtype: str = "auto"
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        sampler = self.load()
+        sampler.stop_ids = self.prompting.stop_ids
+        return sampler
+
+
+class Models:
+    """`model` and `teacher` are each a Hub id, a folder, or a pair of a loaded model and its tokenizer.
+
+    `kept_dtype` is what the samples of an earlier launch were drawn in, if there are any.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        teacher: Any,
+        settings: SampleSettings,
+        rows: Sequence[Row],
+        agent: Agent,
+        kept_dtype: str | None = None,
+    ) -> None:
         if settings.oracle_dtype not in ("auto", *DTYPES):
             raise InputError(f"oracle_dtype is {settings.oracle_dtype!r}. Choose auto, {', '.join(DTYPES)}.")
-        self.settings, self.has_teacher = settings, teacher is not None
+        self.settings, self._rows, self._agent = settings, rows, agent
+        self.has_teacher = teacher is not None or settings.teacher_server_url is not None
         # Both names are looked up before either's weights are loaded.
         self._policy = policy = _locate(model, settings, settings.model_revision)
-        self._teacher = teacher
-        if self.has_teacher and not (isinstance(teacher, str | os.PathLike) and settings.teacher_model_init_kwargs):
+        self._teacher, files = teacher, policy if isinstance(policy, ModelFiles) else None
+        by_name = isinstance(teacher, str | os.PathLike)
+        if settings.teacher_server_url is not None and not (by_name or teacher is None):
+            raise InputError("Both a teacher_model and teacher_server_url are given. Keep one.")
+        if teacher is not None and not (
+            by_name and (settings.teacher_model_init_kwargs or settings.teacher_server_url)
+        ):
             self._teacher = _locate(teacher, settings)
-        self._use_vllm = (
-            choose_backend(str(settings.backend), policy if isinstance(policy, ModelFiles) else None) == "vllm"
-        )
-        if isinstance(policy, ModelFiles):
-            policy.require_weights()
-            self.tokenizer, generation_config = policy.tokenizer, policy.generation_config
-        elif self._use_vllm:
+        self._use_vllm = choose_backend(str(settings.backend), files) == "vllm"
+        if self._use_vllm and files is None:
             raise InputError(
                 "vLLM loads a model itself. Give the model's name or folder, or use backend='transformers'."
             )
+        self.dtype, identity = settings.dtype, None
+        if files is None:
+            prompting = Prompting(rows, policy[1], policy[0].generation_config, settings, agent)
         else:
-            self.tokenizer, generation_config = policy[1], policy[0].generation_config
-        self.prompting = Prompting(rows, self.tokenizer, generation_config, settings, agent)
-        self.tokenizer, self.stop_ids = self.prompting.tokenizer, self.prompting.stop_ids
+            files.require_weights()
+            prompting = Prompting(rows, files.tokenizer, files.generation_config, settings, agent)
+            is_open = self.dtype == "auto" and kept_dtype != "auto"  # earlier samples must stay of use
+            if is_open and not self._use_vllm and gains_from_bfloat16(files.config):
+                self.dtype = "bfloat16"
+            context = self._vllm_options.get("max_model_len") if self._use_vllm else None
+            identity = [files.fingerprint(), prompting.stop_ids, self.dtype, self._use_vllm, context]
+        self.policy = Writer(prompting, self._load_sampler, identity, self.dtype)
+        self.tokenizer, self.stop_ids = prompting.tokenizer, prompting.stop_ids
 
     @cached_property
     def oracle(self) -> Oracle:
-        settings, own_kwargs = self.settings, self.prompting.template_kwargs
-        if not self.has_teacher:
-            scorer, tokenizer, template_kwargs = self._in_transformers.model, self.tokenizer, own_kwargs
-        else:
-            scorer, tokenizer = _load_teacher(self._teacher, settings)
-            chosen = settings.teacher_chat_template_kwargs
-            template_kwargs = (settings.chat_template_kwargs or {}) if chosen is None else chosen
+        settings, own_kwargs = self.settings, self.policy.prompting.template_kwargs
+        model, tokenizer = self._loaded_teacher if self.has_teacher else (self._loaded_policy, self.tokenizer)
         return Oracle(
-            scorer,
+            model,
             tokenizer,
             policy_tokenizer=self.tokenizer if self.has_teacher else None,
             template=settings.oracle_template,
             temperature=settings.temperature,
-            template_kwargs=template_kwargs,
+            template_kwargs=self._teacher_template_kwargs if self.has_teacher else own_kwargs,
             policy_template_kwargs=own_kwargs,
             stop_ids=self.stop_ids,
             dtype=settings.oracle_dtype,
+            scorer=served_scorer(model, tokenizer) if isinstance(model, ServedTeacher) else None,
         )
-
-    @cached_property
-    def sampler(self) -> Sampler:
-        if self._use_vllm:
-            options = self._vllm_options
-            limits = options.get("max_model_len"), self._policy.context_length
-            options["max_model_len"] = self.prompting.needed_context(*limits)
-            sampler = load_sampler(self._policy, backend="vllm", dtype=self.settings.dtype, vllm_options=options)
-        else:
-            sampler = self._in_transformers
-        sampler.stop_ids = self.stop_ids
-        return sampler
 
     @cached_property
     def self_oracle(self) -> Oracle:
         """What gives the policy's own log-probabilities."""
         if not self.has_teacher:
             return self.oracle
-        return Oracle(self._in_transformers.model, self.tokenizer, temperature=self.settings.temperature)
+        settings = self.settings
+        return Oracle(
+            self._loaded_policy, self.tokenizer, temperature=settings.temperature, dtype=settings.oracle_dtype
+        )
+
+    def teacher(self) -> Writer:
+        """With its own template and stop tokens."""
+        model, tokenizer = self._loaded_teacher
+        tokenizer = getattr(tokenizer, "tokenizer", tokenizer)
+        settings = replace(self.settings, chat_template_kwargs=self._teacher_template_kwargs, generation_kwargs=None)
+        prompting = Prompting(
+            self._rows, tokenizer, model.generation_config or GenerationConfig(), settings, self._agent
+        )
+        if isinstance(model, ServedTeacher):
+            return Writer(prompting, lambda: ServedSampler(model, tokenizer))
+        identity = None
+        if isinstance(self._teacher, ModelFiles):
+            identity = [self._teacher.fingerprint(), prompting.stop_ids, settings.dtype, False, None]
+        return Writer(
+            prompting, lambda: TransformersSampler(model, tokenizer, batch_size=settings.batch_size), identity
+        )
+
+    def _load_sampler(self) -> Sampler:
+        if not self._use_vllm:
+            return TransformersSampler(self._loaded_policy, self.tokenizer, batch_size=self.settings.batch_size)
+        options = self._vllm_options
+        limits = options.get("max_model_len"), self._policy.context_length
+        options["max_model_len"] = self.policy.prompting.needed_context(*limits)
+        return load_sampler(self._policy, backend="vllm", dtype=self.dtype, vllm_options=options)
 
     @cached_property
-    def sampler_identity(self) -> list[Any] | None:
-        """All that decides a response, besides its request. None for a loaded model, whose weights may change."""
-        if not isinstance(self._policy, ModelFiles):
-            return None
-        context = self._vllm_options.get("max_model_len") if self._use_vllm else None
-        return [self._policy.fingerprint(), self.stop_ids, self.settings.dtype, self._use_vllm, context]
+    def _loaded_policy(self) -> Any:
+        return load_model(self._policy, self.dtype) if isinstance(self._policy, ModelFiles) else self._policy[0]
 
     @cached_property
-    def _in_transformers(self) -> Sampler:
-        return _with_transformers(self._policy, self.settings)
+    def _loaded_teacher(self) -> tuple[Any, Any]:
+        teacher, settings = self._teacher, self.settings
+        if settings.teacher_server_url is not None:
+            return connect_teacher(
+                settings.teacher_server_url,
+                self.tokenizer,
+                name=teacher and os.fspath(teacher),
+                temperature=settings.temperature,
+                prompts=[prompt_of(row) for row in self._rows],
+                max_completion_length=settings.max_completion_length,
+            )
+        if isinstance(teacher, ModelFiles):
+            teacher.require_weights()
+            return load_model(teacher, settings.dtype), teacher.tokenizer
+        if isinstance(teacher, tuple):
+            return teacher
+        # With `teacher_model_init_kwargs`, as in training, except that by default it spreads over the GPUs.
+        kwargs = placement(settings.dtype) | {"trust_remote_code": settings.trust_remote_code}
+        kwargs |= settings.teacher_model_init_kwargs or {}
+        name = os.fspath(teacher)
+        tokenizer = load_tokenizer(name, kwargs, settings.trust_remote_code, "teacher_model=(model, tokenizer)")
+        try:
+            return load_by_kwargs(name, kwargs).eval(), tokenizer
+        except (OSError, ValueError, TypeError, ImportError) as error:
+            raise InputError(f"Cannot load the teacher {name}. Check teacher_model_init_kwargs. ({error})") from error
+
+    @property
+    def _teacher_template_kwargs(self) -> dict[str, Any]:
+        chosen = self.settings.teacher_chat_template_kwargs
+        return (self.settings.chat_template_kwargs or {}) if chosen is None else chosen
 
     @property
     def _vllm_options(self) -> dict[str, Any]:
@@ -119,32 +198,3 @@ def _locate(model: Any, settings: SampleSettings, revision: str | None = None) -
             f"Give a model as a Hub id, a folder or a (model, tokenizer) pair, not {type(model).__name__}."
         )
     return model
-
-
-def _with_transformers(model: Any, settings: SampleSettings) -> Sampler:
-    if isinstance(model, ModelFiles):
-        return load_sampler(model, backend="transformers", dtype=settings.dtype, batch_size=settings.batch_size)
-    return TransformersSampler(*model, batch_size=settings.batch_size)
-
-
-def _load_teacher(teacher: Any, settings: SampleSettings) -> tuple[Any, Any]:
-    """With `teacher_model_init_kwargs`, as training does, except that by default it spreads over the GPUs."""
-    if not isinstance(teacher, str | os.PathLike):
-        loaded = _with_transformers(teacher, settings)
-        return loaded.model, loaded.tokenizer
-    name = os.fspath(teacher)
-    on_gpu = torch.accelerator.is_available()
-    kwargs = {
-        "dtype": "float32" if settings.dtype == "auto" and not on_gpu else settings.dtype,
-        "device_map": "auto" if on_gpu else None,
-        "trust_remote_code": settings.trust_remote_code,
-    } | (settings.teacher_model_init_kwargs or {})
-    tokenizer = load_tokenizer(name, kwargs, settings.trust_remote_code, "teacher_model=(model, tokenizer)")
-    try:
-        if isinstance(quantization := kwargs.get("quantization_config"), dict):
-            from transformers.quantizers import AutoQuantizationConfig
-
-            kwargs["quantization_config"] = AutoQuantizationConfig.from_dict(quantization)
-        return create_model_from_path(name, **kwargs).eval(), tokenizer
-    except (OSError, ValueError, TypeError, ImportError) as error:
-        raise InputError(f"Cannot load the teacher {name}. Check teacher_model_init_kwargs. ({error})") from error

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from ..errors import InputError
 from ..evaluation.store import Journal
 from ..shared.sampling import Decoding
-from .models import Models
+from .models import Writer
 
 FILE = "oracle-check.samples.jsonl"
 
@@ -22,6 +22,7 @@ class Samples:
     def __init__(self, folder: str | Path | None) -> None:
         self._journal = None if folder is None else Journal(Path(folder, FILE))
         self._kept: dict[str, list[int]] = {}
+        self.dtype: str | None = None  # the setting under which the first of them was drawn
         if self._journal is None:
             return
         try:
@@ -34,21 +35,22 @@ class Samples:
             if not (isinstance(key, str) and isinstance(ids, list) and all(type(i) is int and i >= 0 for i in ids)):
                 raise InputError(f"{self._journal.path} holds something other than a check's samples. Move it away.")
             self._kept[key] = ids
+            self.dtype = self.dtype or record.get("dtype", "auto")
 
     def draw(
-        self, models: Models, prompt_ids: Sequence[list[int]], seeds: Sequence[int], decoding: Decoding, title: str
+        self, writer: Writer, prompt_ids: Sequence[list[int]], seeds: Sequence[int], decoding: Decoding, title: str
     ) -> list[list[int]]:
         """A response to each prompt. Only those that are not kept are sampled."""
-        identity = models.sampler_identity if self._journal else None
+        identity = writer.identity if self._journal else None
         requests = [[identity, astuple(decoding), *request] for request in zip(prompt_ids, seeds, strict=True)]
         keys = [hashlib.sha256(json.dumps(request).encode()).hexdigest()[:32] for request in requests]
         found = {i: self._kept[key] for i, key in enumerate(keys) if identity and key in self._kept}
         if found and self._journal:
             print(f"Taking {len(found):,} of {len(keys):,} responses from {self._journal.path}.", flush=True)
         if missing := [i for i in range(len(keys)) if i not in found]:
-            sampled = models.sampler.stream([prompt_ids[i] for i in missing], [seeds[i] for i in missing], decoding)
+            sampled = writer.sampler.stream([prompt_ids[i] for i in missing], [seeds[i] for i in missing], decoding)
             for place, ids in tqdm(sampled, desc=title, total=len(missing), unit="response", mininterval=1):
                 found[missing[place]] = ids
                 if identity and self._journal:
-                    self._journal.append({"request": keys[missing[place]], "ids": ids})
+                    self._journal.append({"request": keys[missing[place]], "ids": ids, "dtype": writer.dtype})
         return [found[i] for i in range(len(keys))]

@@ -7,6 +7,10 @@ from ..errors import InputError
 from ..shared.task import check_bounds, option
 
 
+class Unset(str):
+    """A default text, which some rules replace."""
+
+
 @dataclass(frozen=True)
 class SampleSettings:
     num_problems: int = option(8, "problems, drawn at random", least=1)
@@ -18,7 +22,7 @@ class SampleSettings:
     chat_template_kwargs: dict | None = option(None, 'JSON, such as {"enable_thinking": false}')
     seed: int = option(0, "fixes the problems and the samples", least=0)
 
-    oracle_template: str = option("The answer is {answer}.", "the hint; it may name any column, or {sibling}")
+    oracle_template: str = option(Unset("The answer is {answer}."), "the hint; it may name any column, or {sibling}")
     teacher_chat_template_kwargs: dict | None = option(None, "JSON (default: chat_template_kwargs)")
     wrong_answers: bool = option(False, "a control: give each problem the hint of one with another answer")
 
@@ -36,6 +40,12 @@ class SampleSettings:
     trust_remote_code: bool = option(False, "let the models' repositories run their own code")
 
     _: KW_ONLY
+    credit: str = option("oppo", "the rule whose credit the page shows, as in training: also file.py:Class")
+    distill_weight: float | None = option(None, "as in training", least=0)
+    teacher_server_url: str | None = option(None, "a vLLM server that holds the teacher, as http://HOST:PORT")
+    step_separator: str | None = option(None, "the text that ends a step (default: each turn is one)")
+    step_weight: float | None = option(None, "as in training", least=0)
+    step_discount: float | None = option(None, "as in training", least=0)
     answer_column: str | None = option(None, "the column that holds the answer (default: detected)")
     reward_weights: list[float] | None = option(None, "one for each reward function")
     success_reward: str | None = option(None, "name or position of the one that says right or wrong (default: found)")
@@ -52,6 +62,8 @@ class SampleSettings:
     def __post_init__(self) -> None:
         if self.backend is None:
             object.__setattr__(self, "backend", "vllm" if self.use_vllm else "transformers")
+        if isinstance(self.oracle_template, Unset):  # as in training, a teacher to imitate gets no hint unless asked
+            object.__setattr__(self, "oracle_template", "" if self.credit == "distill" else self.oracle_template[:])
         check_bounds(self)
         if not 0 < self.temperature < math.inf:
             raise InputError(f"temperature is {self.temperature}. Give a number above 0, as in training.")
@@ -67,6 +79,7 @@ class CheckSettings(SampleSettings):
     mc_continuations: int = option(0, "continuations of each prefix, for Monte Carlo values; 0 is off", least=0)
     mc_problems: int = option(32, "problems of which one response is continued", least=1)
     mc_segments: int = option(4, "equal parts that such a response is cut into", least=2)
+    teacher_samples: int = option(128, "responses by the teacher, to compare it with the policy; 0 is off", least=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()

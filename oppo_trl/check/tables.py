@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from .diagnostics import SATURATED, Diagnostics
 from .doubt import BesideDoubt
 from .monte_carlo import Agreement
+from .teacher import TeacherGain
 from .trust import ValueTrust
 from .verdict import interval
 
@@ -28,6 +29,23 @@ def check_tables(
     tables += [_beside_doubt(doubt)] if doubt else []
     tables += [_monte_carlo(truth)] if truth else []
     return tables + ([_value_rule(trust)] if trust else [])
+
+
+def teacher_table(found: TeacherGain) -> Table:
+    return Table(
+        f"The teacher beside the policy, from {found.samples:,} responses of its own with no hint",
+        ["policy right", "teacher right", "gain"],
+        [[f"{found.policy:.1%}", f"{found.teacher:.1%}", interval(found.gain, ".1%")]],
+    )
+
+
+def outcome_table(found: Diagnostics) -> Table:
+    """All that there is to say where no oracle is judged."""
+    return Table(
+        f"{found.responses:,} responses to {found.problems:,} problems",
+        ["right", "problems with both outcomes", "all wrong", "all right"],
+        [[f"{found.accuracy:.0%}", f"{found.mixed_problems:,}", f"{found.all_wrong:.0%}", f"{found.all_right:.0%}"]],
+    )
 
 
 def _predictions(found: Diagnostics) -> Table:

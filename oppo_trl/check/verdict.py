@@ -13,6 +13,8 @@ ONE_SIDED = (
     "so these figures cannot judge the oracle. The page shows where its credit falls."
 )
 
+NOT_JUDGED = "not judged"  # the rule reads no hint
+
 MIN_MIXED_PROBLEMS = 10  # with fewer, resampled intervals are far too narrow
 NEGLIGIBLE = 0.01  # a skill below this is no gain
 MATERIAL = 0.1  # any noise costs a little skill, so only a loss beyond this misleads
@@ -20,7 +22,7 @@ MATERIAL = 0.1  # any noise costs a little skill, so only a loss beyond this mis
 
 @dataclass(frozen=True)
 class Verdict:
-    label: str  # INFORMATIVE, NO_BETTER or MISLEADING
+    label: str  # INFORMATIVE, NO_BETTER, MISLEADING or NOT_JUDGED
     conclusive: bool  # False when the data are too few to rule out a material gain or loss
     informative_from: str | None  # the first position with a clear gain, if the label is INFORMATIVE
     reasons: list[str]
@@ -28,6 +30,10 @@ class Verdict:
     @property
     def headline(self) -> str:
         return self.label + LATE.get(self.informative_from or "", "") + ("" if self.conclusive else " (inconclusive)")
+
+
+def not_judged(rule: str) -> Verdict:
+    return Verdict(NOT_JUDGED, True, None, [f"The rule {rule} reads no hint here, so there is no oracle to judge."])
 
 
 def judge(found: Diagnostics, hints_tell_outcome: bool = False) -> Verdict:

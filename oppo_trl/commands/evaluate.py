@@ -16,6 +16,10 @@ def main(argv: Sequence[str]) -> None:
     from ..evaluation.store import RESULTS, SAMPLES, SUMMARY, write_json
     from ..evaluation.tables import results_table, summarise_sets, summary_table
 
+    if not request.evaluations[0].completions_file:
+        from ..shared.cpu import keep_freed_memory
+
+        keep_freed_memory()
     try:
         found = evaluate_all(request.evaluations, request.warnings)
     except KeyboardInterrupt:

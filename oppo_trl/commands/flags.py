@@ -92,7 +92,8 @@ def training_keys() -> set[str]:
 
     from ..config import OPPOConfig
 
-    return {option.name for kind in (Inputs, OPPOConfig, ModelConfig) for option in fields(kind)}
+    renamed = {"activation_checkpointing", "activation_checkpointing_kwargs"}  # `train` takes them in every version
+    return renamed | {option.name for kind in (Inputs, OPPOConfig, ModelConfig) for option in fields(kind)}
 
 
 def checked_values(values: Mapping[str, Any], parser: argparse.ArgumentParser) -> dict[str, Any]:

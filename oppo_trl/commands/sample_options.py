@@ -10,10 +10,11 @@ from typing import Any
 
 from ..check.settings import CheckSettings, SampleSettings
 from ..errors import InputError
+from ..shared.names import load_named
 from ..shared.reward_names import without_reward_model
 from ..shared.task import option
 from .flags import add_flags, checked_values, load_recipe, with_switch_values
-from .train_flags import Sources
+from .train_flags import Sources, typed_separator
 
 # A recipe's output_dir is the run's, and its dtype is that of the optimiser's copy of the weights.
 _NOT_FROM_RECIPE = {"output_dir", "dtype", "config"}
@@ -72,10 +73,12 @@ def sampling_arguments(args: argparse.Namespace, kind: type[SampleSettings]) -> 
     except OSError as error:
         raise InputError(f"Cannot write in {args.output_dir}: {error.strerror}. Give another --output_dir.") from error
 
+    from ..shared.cpu import keep_freed_memory
     from ..shared.models import ModelFiles
     from .train_inputs import check_execution, find_task, read_problems
     from .train_sources import training_origin
 
+    keep_freed_memory()
     files = ModelFiles(args.model_name_or_path, revision=args.model_revision, trust_remote_code=args.trust_remote_code)
     origin = training_origin(sources, args.seed)
     task = find_task(sources, origin, files, args.answer_column, has_reward_model=False)
@@ -90,6 +93,8 @@ def sampling_arguments(args: argparse.Namespace, kind: type[SampleSettings]) -> 
         "teacher_model": args.teacher_model_name_or_path,
         "reward_func": task.reward_funcs(),
         "hint_func": task.hint_func(sources.hint_func),
+        "step_reward_func": sources.step_reward_func and load_named(sources.step_reward_func, "step_reward_func"),
+        "step_separator": args.step_separator and typed_separator(args.step_separator),
         "tools": task.agent.tools,
         "environment_factory": task.agent.environment_factory,
     }

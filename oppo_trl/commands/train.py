@@ -14,12 +14,15 @@ from ..runs.folder import PICKLED_ARGS, Manifest, RunFolder, read_manifest
 from ..runs.hub import check_hub_access, open_repo, upload_saved_model
 from ..runs.lock import lock_folder
 from ..runs.settings import Settings, changes, describe
+from ..shared.cpu import gains_from_bfloat16, keep_freed_memory
 from ..shared.models import ModelFiles
 from ..shared.names import load_named
 from ..trainer import OPPOTrainer
+from . import show_4bit_complaint
 from .train_checks import check_as_the_trainer_does, check_models, check_rewards, check_settings
+from .train_flags import Inputs
 from .train_inputs import fingerprint, load_datasets
-from .train_options import parse
+from .train_options import DefaultDtype, parse
 
 _WEIGHTS = ("model*.safetensors", "adapter_model.*", "pytorch_model*.bin")
 _SAVED_INPUTS = (
@@ -38,6 +41,9 @@ _SAVED_INPUTS = (
 
 def main(argv: Sequence[str]) -> None:
     inputs, args, model = parse(argv)
+    keep_freed_memory()
+    if model.load_in_4bit:
+        show_4bit_complaint()
     check_settings(args, model)
     files = _model_files(model, args)
     check_models(args, model, files, inputs.reward_model_name_or_path)
@@ -78,10 +84,13 @@ def main(argv: Sequence[str]) -> None:
             checkpoint = None if afresh else _choose_checkpoint(args, settings)
             if checkpoint:
                 args.distributed_state.print(f"Resuming from {checkpoint}.")
+            settings["frozen_bfloat16"] = _keeps_bfloat16(inputs, args, model, files, checkpoint)
+            if settings["frozen_bfloat16"]:
+                args.distributed_state.print("The frozen weights stay in bfloat16, as saved. --dtype overrules this.")
             args.model_init_kwargs = {
                 "revision": model.model_revision,
                 "attn_implementation": model.attn_implementation,
-                "dtype": model.dtype,
+                "dtype": "bfloat16" if settings["frozen_bfloat16"] else model.dtype[:],
                 **(args.model_init_kwargs or {}),
             }
             trainer = OPPOTrainer(
@@ -113,6 +122,22 @@ def _train_and_save(trainer: OPPOTrainer, checkpoint: Path | None) -> None:
     trainer.accelerator.wait_for_everyone()
     trainer.accelerator.print(f"The model is in {trainer.args.output_dir}.")
     trainer.end()
+
+
+def _keeps_bfloat16(
+    inputs: Inputs, args: OPPOConfig, model: ModelConfig, files: ModelFiles, checkpoint: Path | None
+) -> bool:
+    """Whether the base of a LoRA stays in bfloat16 on a CPU. peft keeps the adapter itself in float32."""
+    chosen = not isinstance(model.dtype, DefaultDtype) or {"dtype", "torch_dtype"} & {*(args.model_init_kwargs or ())}
+    if chosen or args.bf16 or args.fp16:
+        return False
+    if checkpoint:  # a run goes on as it began, on whatever processor
+        return bool((_read_on_main(checkpoint) or {}).get("settings", {}).get("frozen_bfloat16"))
+    # Saved modules and sharded adapters would be trained in bfloat16, and a reward model would be loaded in it.
+    only_frozen = model.use_peft and not (model.lora_modules_to_save or inputs.reward_model_name_or_path)
+    is_plain = not (model.load_in_4bit or model.load_in_8bit or args.use_vllm or args.world_size > 1)
+    # Unless told otherwise, the oracle still computes in float32.
+    return only_frozen and is_plain and args.oracle_dtype in ("auto", "float32") and gains_from_bfloat16(files.config)
 
 
 def _model_files(model: ModelConfig, args: OPPOConfig) -> ModelFiles:

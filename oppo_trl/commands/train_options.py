@@ -4,7 +4,7 @@ import argparse
 import difflib
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
@@ -24,6 +24,10 @@ _SWITCHED_ON_BY_TEXT = (
 )
 
 
+class DefaultDtype(str):
+    """`ModelConfig.dtype`, where the user has chosen none."""
+
+
 def parse(argv: Sequence[str]) -> tuple[Inputs, OPPOConfig, ModelConfig]:
     """Read flags and a recipe. A flag wins over the recipe."""
     parser = TrlParser((Inputs, OPPOConfig, ModelConfig), prog="oppo-trl train", usage=USAGE)
@@ -40,8 +44,11 @@ def parse(argv: Sequence[str]) -> tuple[Inputs, OPPOConfig, ModelConfig]:
     finder = argparse.ArgumentParser(prog=parser.prog, usage=USAGE, add_help=False, allow_abbrev=False)
     finder.add_argument("--config", type=Path)
     found, flags = finder.parse_known_args(argv)
+    flags, recipe = [_present_flag(word, actions) for word in flags], {}
     if found.config:
-        recipe = read_recipe(found.config)
+        for name, value in read_recipe(found.config).items():
+            if value is not None or _present_name(name, actions) not in recipe:
+                recipe[_present_name(name, actions)] = value
         os.environ.update(recipe.pop("env"))
         if unknown := [name for name in recipe if name not in actions]:
             raise InputError(f"{found.config} has keys that are not options: {_with_guesses(unknown, actions)}.")
@@ -62,10 +69,27 @@ def parse(argv: Sequence[str]) -> tuple[Inputs, OPPOConfig, ModelConfig]:
             raise InputError(f"Give --{name}, as a flag or in the recipe.")
     if args.step_separator:  # a shell hands over a backslash and a letter
         args.step_separator = typed_separator(args.step_separator)
+    typed = {word[2:].partition("=")[0].replace("-", "_") for word in flags if word.startswith("--")}
+    if "dtype" not in typed and recipe.get("dtype") is None:
+        model.dtype = DefaultDtype(model.dtype)
     if inputs.datasets and inputs.dataset_name:
         args.distributed_state.print("As in trl grpo, `datasets` is used and dataset_name is not.")
         inputs = replace(inputs, dataset_name=None)
     return inputs, args, model
+
+
+def _present_name(name: str, known: Collection[str]) -> str:
+    """transformers 5.23 renamed two options, and warns of their old names. Either name works with every version."""
+    old, new = "gradient_checkpointing", "activation_checkpointing"
+    if name.removesuffix("_kwargs") not in (old, new):
+        return name
+    return name.replace(old, new) if new in known else name.replace(new, old)
+
+
+def _present_flag(word: str, known: Collection[str]) -> str:
+    name, sign, value = word[2:].partition("=")
+    is_renamed = word.startswith("--") and "checkpointing" in name
+    return f"--{_present_name(name.replace('-', '_'), known)}{sign}{value}" if is_renamed else word
 
 
 def _print_help(parser: argparse.ArgumentParser, topic: str) -> None:

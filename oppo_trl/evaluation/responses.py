@@ -1,6 +1,6 @@
 """Sampling each problem's responses into a journal, leaving out those that it already holds."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 
@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 from ..errors import InputError
 from ..rewards.thinking import ends_in_thinking, marker_decoder
 from ..shared.agents import Agent
+from ..shared.cpu import gains_from_bfloat16
 from ..shared.grader import Episode
 from ..shared.models import ModelFiles
 from ..shared.prompting import Prompting
@@ -33,8 +34,9 @@ _AGENT_OPTIONS = ("tools", "environment_factory", "max_tool_calling_iterations")
 class SharedModel:
     """One model for several data sets: its files are read once, and its weights load when they are first needed."""
 
-    def __init__(self, options: EvalOptions) -> None:
-        self.options = options
+    def __init__(self, options: EvalOptions, earlier_dtypes: Collection[str] = ()) -> None:
+        """`earlier_dtypes` are those with which the folders were begun, if this resumes."""
+        self.options, self._earlier_dtypes = options, earlier_dtypes
         self.files = ModelFiles(
             str(options.model_name_or_path),
             revision=options.model_revision,
@@ -55,12 +57,18 @@ class SharedModel:
         return choose_backend(self.options.backend, self.files)
 
     @cached_property
+    def dtype(self) -> str:
+        if self.options.dtype != "auto" or self.backend != "transformers" or "auto" in self._earlier_dtypes:
+            return self.options.dtype
+        return "bfloat16" if "bfloat16" in self._earlier_dtypes or gains_from_bfloat16(self.files.config) else "auto"
+
+    @cached_property
     def sampler(self) -> Sampler:
         options = self.options
         return load_sampler(
             self.files,
             backend=self.backend,
-            dtype=options.dtype,
+            dtype=self.dtype,
             batch_size=options.batch_size,
             vllm_options=(options.vllm_options or {}) | {"max_model_len": self.context},
         )
@@ -100,7 +108,7 @@ class SamplingPlan:
             "seed": options.seed,
             "stop_token_ids": self.stop_ids,
             "backend": self.backend,
-            "dtype": options.dtype,
+            "dtype": self.model.dtype,
             "vllm_options": engine or None,
         } | ({name: getattr(options, name) for name in _AGENT_OPTIONS} if self.loop else {})
 
@@ -166,6 +174,5 @@ class SamplingPlan:
                 grades.add([(self.problems[places[at][0]].id, episodes[at : at + count]) for at in firsts])
             for place, episode in zip(places, episodes, strict=True):
                 ids = episode.ids or []
-                written = len(ids) if episode.mask is None else sum(episode.mask)  # without the tools' output
-                response = Response(episode.completion, written, ids[-1] not in self.stop_ids)
+                response = Response(episode.completion, sum(episode.written), ids[-1] not in self.stop_ids)
                 yield place, asdict(response) | {"completion_ids": ids}

@@ -25,7 +25,7 @@ from .overlap import find_overlap
 from .problems import Problem, digest, made_up_problems, problem_texts, read_problems, with_held_out_split
 from .results import summarise
 from .statistics import mean_score
-from .store import GRADES, RESULTS, SAMPLES, VERSION, Journal, Record, claim_folder, write_json
+from .store import GRADES, RESULTS, SAMPLES, SETTINGS, VERSION, Journal, Record, claim_folder, read_json, write_json
 
 if TYPE_CHECKING:
     from .responses import SamplingPlan, SharedModel
@@ -45,7 +45,8 @@ def evaluate_all(requests: Sequence[EvalOptions], warnings: Sequence[str] = ()) 
     def model() -> "SharedModel":
         from .responses import SharedModel  # grading a file needs no torch
 
-        return SharedModel(requests[0])
+        begun = [path for options in requests if (path := Path(options.output_dir, SETTINGS).expanduser()).exists()]
+        return SharedModel(requests[0], {read_json(path).get("settings", {}).get("dtype") for path in begun})
 
     for warning in warnings:
         logger.warning("Warning: %s", warning)

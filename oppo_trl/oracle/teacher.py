@@ -20,9 +20,9 @@ from transformers.integrations.deepspeed import (
 from ..errors import InputError
 from ..passes.scoring import Scorer
 from ..prompts import is_empty_tokenizer
+from ..shared.loading import load_by_kwargs
 from ..trl_compat import (
     add_fused_lm_head,
-    create_model_from_path,
     get_config_model_id,
     model_accepts_images,
     prepare_deepspeed,
@@ -131,10 +131,6 @@ def _load(name: str, args: "OPPOConfig", accelerator: Accelerator) -> Any:
     kwargs.setdefault("dtype", "float32" if accelerator.device.type == "cpu" else "auto")
     kwargs.setdefault("device_map", {"": accelerator.device} if placed else None)
     kwargs.setdefault("trust_remote_code", args.trust_remote_code)
-    if isinstance(kwargs.get("quantization_config"), dict):  # as a recipe gives it
-        from transformers.quantizers import AutoQuantizationConfig
-
-        kwargs["quantization_config"] = AutoQuantizationConfig.from_dict(kwargs["quantization_config"])
     with ExitStack() as stack:
         # FSDP can load weights on rank 0 alone and send them out later, but it does that only for the policy.
         stack.enter_context(patch_environment(FSDP_CPU_RAM_EFFICIENT_LOADING="False"))
@@ -142,7 +138,7 @@ def _load(name: str, args: "OPPOConfig", accelerator: Accelerator) -> Any:
         stack.enter_context(torch.random.fork_rng(devices=[]))
         if placed:
             stack.enter_context(outside_zero3(accelerator))
-        return create_model_from_path(name, **kwargs)
+        return load_by_kwargs(name, kwargs)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ use_peft: true
 lora_r: 16
 lora_dropout: 0.0
 lora_target_modules: all-linear
-gradient_checkpointing: false # the older name, which the transformers that vLLM installs knows too
+gradient_checkpointing: false
 
 num_generations: 8
 per_device_train_batch_size: 16

@@ -13,7 +13,7 @@ use_peft: true
 lora_r: 16
 lora_dropout: 0.0
 lora_target_modules: all-linear
-gradient_checkpointing: false # the older name, which the transformers that vLLM installs knows too
+gradient_checkpointing: false
 
 # 2 prompts a step, 8 responses each.
 num_generations: 8

@@ -14,10 +14,13 @@ from ..check.doubt import BesideDoubt, beside_doubt
 from ..check.monte_carlo import Agreement, agreement
 from ..check.rollouts import Problem, RewardFunc, Rollouts, evenly_hinted, hints_tell_outcome
 from ..check.settings import CheckSettings, SampleSettings
-from ..check.tables import Table, check_tables
+from ..check.tables import Table, check_tables, outcome_table, teacher_table
+from ..check.teacher import TeacherGain
 from ..check.trust import ValueTrust, value_trust
-from ..check.verdict import Verdict, judge
+from ..check.verdict import NOT_JUDGED, Verdict, judge, not_judged
+from ..credit import CreditRule
 from ..errors import InputError
+from ..rollouts.rules import is_built_in
 from .check_view import VERSION, check_view
 from .overview import describe_records
 from .page import Page, groups_page, save_text
@@ -38,9 +41,15 @@ class OracleCheck:
     doubt: BesideDoubt | None = None
     advice: Advice | None = None
     success: str | None = None  # what counted as right
+    rule: str = "oppo"  # whose credit the page shows
+    hint: str | None = None  # where the hints came from
+    teacher: TeacherGain | None = None
 
     def _tables(self) -> list[Table]:
-        return check_tables(self.diagnostics, self.monte_carlo, self.value_rule, self.doubt)
+        tables = [outcome_table(self.diagnostics)]
+        if self.verdict.label != NOT_JUDGED:
+            tables = check_tables(self.diagnostics, self.monte_carlo, self.value_rule, self.doubt)
+        return tables + ([teacher_table(self.teacher)] if self.teacher else [])
 
     def record(self) -> dict[str, Any]:
         """What `oracle-check.json` holds, and what the page is drawn from."""
@@ -60,7 +69,9 @@ class OracleCheck:
         reasons = [textwrap.fill(reason, 110) for reason in self.verdict.reasons]
         parts = [*map(str, self._tables()), "\n".join([f"Verdict: {self.verdict.headline}", *reasons])]
         if self.success:
-            parts.insert(0, textwrap.fill(f"Right means {self.success}", 110))
+            parts.insert(
+                0, textwrap.fill(f"Right means {self.success}", 110) + f"\nThe page shows the rule {self.rule}."
+            )
         if advice := self.advice:
             flags = [f"Advised flags: {' '.join(advice.flags)}"] * bool(advice.flags)
             parts.append("\n".join([textwrap.fill(advice.verdict, 110), f"Next: {advice.command}", *flags]))
@@ -79,6 +90,8 @@ def check_oracle(
     hint_func: Callable[..., Any] | None = None,
     tools: Sequence[Callable[..., Any]] | None = None,
     environment_factory: Any = None,
+    step_reward_func: Callable[..., Any] | None = None,
+    credit_rule: CreditRule | None = None,
     output_dir: str | Path | None = None,
     flags: Mapping[str, Any] | None = None,
     **settings: Any,
@@ -90,37 +103,48 @@ def check_oracle(
         problems: Rows with `prompt` and `answer`, as `load_problems` returns them. None if the environment makes them.
         teacher_model: The oracle, given like `model`. Default: the policy itself.
         reward_func: A reward function with TRL's signature, or a list of them. Default: `answer_reward`.
-        hint_func, tools, environment_factory: As for `OPPOTrainer`.
+        hint_func, tools, environment_factory, step_reward_func, credit_rule: As for `OPPOTrainer`.
         output_dir: Where sampled responses are kept, so that a repeated call resumes. Default: nowhere.
         flags: The flags that the advised command repeats. Default: those that match these arguments.
         **settings: Fields of `CheckSettings`, which are the flags of `oppo-trl check`.
     """
     chosen = CheckSettings(**settings)
     task = {"hint_func": hint_func, "tools": tools, "environment_factory": environment_factory}
+    task |= {"step_reward_func": step_reward_func, "credit_rule": credit_rule}
     if chosen.mc_continuations and (tools or environment_factory):
         raise InputError("mc_continuations cannot continue an episode with tools from its middle. Leave it out.")
     rollouts = Rollouts(model, problems, chosen, teacher_model, reward_func, output_dir, **task)
-    shown = rollouts.groups()
-    groups = list(map(evenly_hinted, shown))
+    scored = rollouts.groups()
+    groups = list(map(evenly_hinted, scored))
     found = diagnose(groups, evidence_clip=chosen.evidence_clip, prior_alpha=chosen.prior_alpha)
-    verdict, truth = judge(found, hints_tell_outcome(shown)), None
-    if chosen.mc_continuations:
-        continued = rollouts.continue_prefixes(
-            groups[: chosen.mc_problems], chosen.mc_segments, chosen.mc_continuations
-        )
-        truth = agreement(groups, continued, evidence_clip=chosen.evidence_clip, prior_alpha=chosen.prior_alpha)
-    log_probs = rollouts.policy_log_probs(groups)
-    trust, doubt = value_trust(groups, log_probs), beside_doubt(groups, log_probs, evidence_clip=chosen.evidence_clip)
-    names = {"model": _name(model), "teacher_model": None if teacher_model is None else _name(teacher_model)}
+    rule, truth, trust, doubt = rollouts.credit.name, None, None, None
+    verdict = judge(found, hints_tell_outcome(scored)) if rollouts.has_hint else not_judged(rule)
+    if rollouts.has_hint:
+        if chosen.mc_continuations:
+            continued = rollouts.continue_prefixes(
+                groups[: chosen.mc_problems], chosen.mc_segments, chosen.mc_continuations
+            )
+            truth = agreement(groups, continued, evidence_clip=chosen.evidence_clip, prior_alpha=chosen.prior_alpha)
+        log_probs = rollouts.policy_log_probs(groups)
+        trust = value_trust(groups, log_probs)
+        doubt = beside_doubt(groups, log_probs, evidence_clip=chosen.evidence_clip)
+    teacher = None
+    if rollouts.models.has_teacher and rollouts.credit.rule.needs_oracle and chosen.teacher_samples:
+        teacher = rollouts.compare_teacher(chosen.teacher_samples)
+
+    names = {"model": _name(model), "teacher_model": _teacher_name(teacher_model, chosen)}
     if flags is None:
-        teacher = {"teacher_model_name_or_path": names["teacher_model"]} if teacher_model is not None else {}
-        flags = {"model_name_or_path": names["model"], "dataset_name": "PROBLEMS"} | teacher | settings
+        named = {} if teacher_model is None else {"teacher_model_name_or_path": _name(teacher_model)}
+        flags = {"model_name_or_path": names["model"], "dataset_name": "PROBLEMS"} | named | settings
+    own_rule = None if is_built_in(rollouts.credit.rule) else f"FILE.py:{rule}" if credit_rule else chosen.credit
     facts: dict[str, Any] = {"has_solutions": rollouts.has_solutions, "cut_off": rollouts.share_cut_off(groups)}
-    advice = advise(verdict, found, trust, doubt, chosen, _public(flags), **facts)
+    advice = advise(verdict, found, trust, doubt, chosen, _public(flags), teacher=teacher, own_rule=own_rule, **facts)
     success = " ".join(filter(None, [f"{rollouts.grader.success.describe()}.", rollouts.grader.success.doubt()]))
-    check = OracleCheck(verdict, found, truth, names | _public(asdict(chosen)), Page(""), trust, doubt, advice, success)
-    page = groups_page(_title(model, teacher_model), rollouts.tokenizer, shown, check=check_view(check.record()))
-    return replace(check, page=page)
+    check = OracleCheck(
+        *(verdict, found, truth, names | _public(asdict(chosen)), Page(""), trust, doubt, advice),
+        *(success, rule, _hint(rollouts), teacher),
+    )
+    return replace(check, page=_page(rollouts, model, teacher_model, check=check_view(check.record())))
 
 
 def sample_page(
@@ -132,16 +156,33 @@ def sample_page(
     hint_func: Callable[..., Any] | None = None,
     tools: Sequence[Callable[..., Any]] | None = None,
     environment_factory: Any = None,
+    step_reward_func: Callable[..., Any] | None = None,
+    credit_rule: CreditRule | None = None,
     **settings: Any,
 ) -> Page:
     """The credit that training would give freshly sampled responses. The arguments are those of `check_oracle`."""
     task = {"hint_func": hint_func, "tools": tools, "environment_factory": environment_factory}
+    task |= {"step_reward_func": step_reward_func, "credit_rule": credit_rule}
     rollouts = Rollouts(model, problems, SampleSettings(**settings), teacher_model, reward_func, **task)
-    facts = describe_records({"model": _name(model), "rule": "oppo"}) | {
-        "Oracle": "the model itself" if teacher_model is None else _name(teacher_model),
-        "Hint": "from hint_func" if hint_func else rollouts.settings.oracle_template,
-    }
-    return groups_page(_title(model, teacher_model), rollouts.tokenizer, rollouts.groups(), facts=facts)
+    rollouts.groups()
+    facts = describe_records({"model": _name(model), "rule": rollouts.credit.name})
+    if rollouts.credit.rule.needs_oracle:
+        facts |= {
+            "Oracle": _teacher_name(teacher_model, rollouts.settings) or "the model itself",
+            "Hint": _hint(rollouts),
+        }
+    return _page(rollouts, model, teacher_model, facts=facts)
+
+
+def _page(rollouts: Rollouts, model: Any, teacher_model: Any, **parts: Any) -> Page:
+    title = ", scored by ".join(filter(None, [_name(model), _teacher_name(teacher_model, rollouts.settings)]))
+    about = {"rule": rollouts.credit.name, "source": rollouts.credit.source}
+    return groups_page(title, rollouts.tokenizer, rollouts.shown, about=about, **parts)
+
+
+def _hint(rollouts: Rollouts) -> str:
+    template = "from hint_func" if rollouts.hint_func else rollouts.settings.oracle_template
+    return template if rollouts.has_hint else "none"
 
 
 def _public(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -157,5 +198,5 @@ def _name(model: Any) -> str:
     return (model[0].name_or_path or type(model[0]).__name__) if isinstance(model, tuple) else os.fspath(model)
 
 
-def _title(model: Any, teacher_model: Any) -> str:
-    return ", scored by ".join(_name(one) for one in (model, teacher_model) if one is not None)
+def _teacher_name(teacher_model: Any, settings: SampleSettings) -> str | None:
+    return settings.teacher_server_url or (None if teacher_model is None else _name(teacher_model))

@@ -33,6 +33,11 @@ class Episode:
     environment: Any = None
     thinking_opened: bool = False  # stands in for the ids, where there are none
 
+    @property
+    def written(self) -> list[bool]:
+        """For each of `ids`, whether the model wrote it."""
+        return [True] * len(self.ids or ()) if self.mask is None else self.mask
+
 
 class Grader:
     """`tokenizer` is None for completions made elsewhere. The other arguments are those of `OPPOConfig`."""
@@ -70,8 +75,8 @@ class Grader:
 
         return Success(self.funcs, self.names, *self._chosen)
 
-    def call(self, func: Callable[..., Any], episodes: Sequence[Episode], name: str) -> list[Any]:
-        """What a reward or a hint function returns for each episode."""
+    def call(self, func: Callable[..., Any], episodes: Sequence[Episode], name: str, **more: Any) -> list[Any]:
+        """What a reward, or a function that is called like one, returns for each episode."""
         keywords = batch_keywords(
             [episode.row for episode in episodes],
             prompts=[episode.prompt for episode in episodes],
@@ -80,6 +85,7 @@ class Grader:
             environments=None if episodes[0].environment is None else [episode.environment for episode in episodes],
             log_extra=self.extras.__setitem__,
             log_metric=lambda name, value: None,
+            **more,
         )
         if not (func is answer_reward or runs_code(func)):
             from transformers import TrainerState

@@ -68,7 +68,9 @@ class ModelFiles:
 
     @property
     def needs_transformers(self) -> bool:
-        """Whether the adapter holds more than plain LoRA matrices, which vLLM would refuse or leave out."""
+        """Whether the adapter is more than a plain LoRA, so that vLLM would refuse it or leave a part out."""
+        if self.adapter and self.adapter.get("alora_invocation_tokens"):
+            return True
         return any(".lora_A." not in name and ".lora_B." not in name for name in self.adapter_shapes)
 
     @property

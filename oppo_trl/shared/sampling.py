@@ -1,22 +1,22 @@
 """Sampling responses with transformers or vLLM, from the distribution asked for and no other."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import torch
-import transformers
 from transformers import GenerationConfig, LogitsProcessorList, TopKLogitsWarper, TopPLogitsWarper
 
 from ..errors import InputError
 from ..passes.generate import generate
 from ..passes.scoring import input_device
 from ..prompts import context_length
+from .loading import load_model
 from .models import ModelFiles
 from .stops import stop_token_ids
 
@@ -92,16 +92,25 @@ class TransformersSampler(Sampler):
         self.context_length = context_length(model.config)
 
     def _generate(self, requests: list[Request], decoding: Decoding) -> Iterator[tuple[int, list[int]]]:
-        # Longest first, so that running out of memory happens at the start. A batch shares one budget, because
-        # `generate` keeps feeding finished rows and would take them past the last position.
-        ordered = sorted(requests, key=lambda request: -len(request.prompt_ids))
-        for _, alike in groupby(ordered, key=lambda request: request.budget):
-            waiting = list(alike)
-            for start in range(0, len(waiting), self.batch_size):
-                batch = waiting[start : start + self.batch_size]
-                for request, ids in zip(batch, self._generate_batch(batch, decoding), strict=True):
-                    end = next((t for t, token in enumerate(ids) if token in self.stop_ids), len(ids))
-                    yield request.index, ids[: end + 1]
+        for batch in self._batches(requests):
+            for request, ids in zip(batch, self._generate_batch(batch, decoding), strict=True):
+                end = next((t for t, token in enumerate(ids) if token in self.stop_ids), len(ids))
+                yield request.index, ids[: min(end + 1, request.budget)]
+
+    def _batches(self, requests: list[Request]) -> Iterator[list[Request]]:
+        """Longest first, so that running out of memory happens at the start.
+
+        `generate` feeds every row until the largest budget is spent, which must not take one past the last position.
+        """
+        batch: list[Request] = []
+        for request in sorted(requests, key=lambda request: -len(request.prompt_ids)):
+            overruns = batch and len(batch[0].prompt_ids) + request.budget > (self.context_length or math.inf)
+            if overruns or len(batch) == self.batch_size:
+                yield batch
+                batch = []
+            batch.append(request)
+        if batch:
+            yield batch
 
     def _generate_batch(self, batch: list[Request], decoding: Decoding) -> list[list[int]]:
         width = len(batch[0].prompt_ids)
@@ -111,7 +120,7 @@ class TransformersSampler(Sampler):
             input_ids[row, width - len(request.prompt_ids) :] = torch.tensor(request.prompt_ids)
             attention_mask[row, width - len(request.prompt_ids) :] = 1
         config = GenerationConfig(
-            max_new_tokens=batch[0].budget,
+            max_new_tokens=max(request.budget for request in batch),
             do_sample=False,  # `_Draw` has chosen by the time `generate` takes the argmax
             eos_token_id=self.stop_ids or None,
             pad_token_id=self.stop_ids[0] if self.stop_ids else 0,
@@ -137,7 +146,8 @@ class _Draw:
             self.cuts.append(TopKLogitsWarper(decoding.top_k))
         if decoding.top_p < 1:
             self.cuts.append(TopPLogitsWarper(decoding.top_p))
-        streams = [np.random.default_rng(request.seed).random(request.budget, np.float32) for request in batch]
+        steps = max(request.budget for request in batch)
+        streams = [np.random.default_rng(request.seed).random(steps, np.float32) for request in batch]
         self.uniforms = iter(1 - torch.from_numpy(np.stack(streams, axis=1)))  # (B,) a step, in (0, 1]
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
@@ -156,7 +166,12 @@ def _without_defaults(model: Any) -> Iterator[Any]:
     generator.generation_config = GenerationConfig()
     model.eval()
     try:
-        yield generator
+        # These adapters act only through peft's own `generate`.
+        adapter = getattr(model, "active_peft_config", None)
+        hooked = adapter is not None and (
+            adapter.is_prompt_learning or getattr(adapter, "alora_invocation_tokens", None)
+        )
+        yield model if hooked else generator
     finally:
         generator.generation_config = suggested
         model.train(was_training)
@@ -241,45 +256,4 @@ def load_sampler(
     files = model_name_or_path if isinstance(model_name_or_path, ModelFiles) else ModelFiles(model_name_or_path)
     if choose_backend(backend, files) == "vllm":
         return VLLMSampler(files, **{"dtype": dtype} | (vllm_options or {}))
-    return TransformersSampler(_load_model(files, dtype), files.tokenizer, batch_size=batch_size)
-
-
-def _load_model(files: ModelFiles, dtype: str) -> Any:
-    on_gpu = torch.accelerator.is_available()
-    # The class that the checkpoint names is the one that TRL trains, so an adapter's layer names match it.
-    named = (files.config.architectures or [""])[0]
-    architecture = getattr(transformers, named, transformers.AutoModelForCausalLM)
-    try:
-        model = architecture.from_pretrained(
-            files.base,
-            dtype="float32" if dtype == "auto" and not on_gpu else dtype,
-            device_map="auto" if on_gpu else None,
-            **files.base_options,
-        )
-    except OSError as error:
-        raise InputError(f"Cannot load the weights of {files.base}: {error}") from error
-    if not model.can_generate():
-        raise InputError(
-            f"{files.base} is a {type(model).__name__}, which cannot generate. Give a causal language model."
-        )
-    if files.adapter:
-        from peft import PeftModel
-
-        _fit_embeddings(model, files)
-        # Not merged: adding a small update to bfloat16 weights rounds much of it away.
-        model = PeftModel.from_pretrained(model, files.name, revision=files.revision)
-    return model.eval()
-
-
-def _fit_embeddings(model: Any, files: ModelFiles) -> None:
-    """Give the base as many embeddings as the adapter was trained with, which differs where tokens were added."""
-    embeddings, head = model.get_input_embeddings(), model.get_output_embeddings()
-    names = [name for name, module in model.named_modules() if module is embeddings or module is head]
-    saved = [
-        shape[0]
-        for key, shape in files.adapter_shapes.items()
-        if key.endswith(".weight") and "lora_" not in key and any(f".{name}." in key for name in names)
-    ]
-    size = max(saved, default=max(len(files.tokenizer), len(embeddings.weight)))
-    if size != len(embeddings.weight):
-        model.resize_token_embeddings(size, mean_resizing=False)
+    return TransformersSampler(load_model(files, dtype), files.tokenizer, batch_size=batch_size)

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from oppo_trl.errors import InputError
+from oppo_trl.rewards import code_feedback, code_reward
 from oppo_trl.rewards.code.cases import read_tests
 from oppo_trl.rewards.code.judging import extract_program, judge, same_output
 from oppo_trl.rewards.code.sandbox import Limits, check_sandbox, run_program
@@ -156,3 +157,60 @@ def test_packed_tests_cannot_run_code(tmp_path):
 def test_unusable_tests_are_refused(tests, message):
     with pytest.raises(ValueError, match=message):
         read_tests({"public_test_cases": json.dumps(tests), "metadata": "{}"})
+
+
+ADD = ["assert add(1, 2) == 3", "assert add(2, 2) == 4"]
+RIGHT_ADD = "def add(a, b): return a + b"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "program, verdict, told",
+    [
+        (RIGHT_ADD, "correct", []),
+        ("def add(a, b): return 3", "wrong", [ADD[1], "got 3"]),
+        ("def add(a, b):\n    return a / 0", "error", [ADD[0], "line 2, in add", "a / 0", "ZeroDivisionError"]),
+        ("x = 1", "error", ["NameError"]),  # not the operator module's
+        ("import os\nos._exit(0)", "error", ["before the test was done"]),
+        ("def add(a, b): exit()", "error", [ADD[0]]),
+        ("def add(a, b):\n    while True: pass", "time_limit", [ADD[0], "out of time"]),
+    ],
+)
+def test_verdicts_and_feedback_on_assert_statements(program, verdict, told):
+    outcome = judge(program, read_tests({"tests": ADD}), LIMITS)
+    assert outcome.verdict == verdict and (outcome.feedback is None) == (verdict == "correct")
+    assert all(words in outcome.feedback for words in told) and "sandbox" not in str(outcome.feedback)
+
+
+@pytest.mark.slow
+def test_the_reward_and_the_hint_come_from_one_execution(tmp_path):
+    counted = f"open({str(tmp_path / 'runs')!r}, 'a').write('.')\nprint(7)"
+    texts = [fenced(counted), fenced(SUM), f"<think>{fenced(SUM)}</think>No idea.", fenced(SUM)]
+    batch = {"completions": [[{"role": "assistant", "content": text}] for text in texts]}
+    batch |= {"tests": [STDIN_TESTS] * 3 + [None], "allow_code_execution": True}
+    assert code_reward(**batch) == [0.0, 1.0, 0.0, None]
+    wrong, right, thought, untested = code_feedback(**batch)
+    assert "Input:\n1 2\nExpected:\n3\nIt gave:\n7" in wrong and "no program" in thought and right is untested is None
+    assert (tmp_path / "runs").read_text() == "."
+
+
+@pytest.mark.parametrize("func", [code_reward, code_feedback])
+@pytest.mark.parametrize("given", [{}, {"allow_code_execution": [True]}], ids=["nothing", "a column"])
+def test_nothing_runs_without_permission(func, given, tmp_path):
+    with pytest.raises(InputError, match=r"access to files.*allow_code_execution=True"):
+        func([fenced(f"open({str(tmp_path / 'ran')!r}, 'w')")], tests=[STDIN_TESTS], **given)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.slow
+def test_a_program_that_misbehaves_costs_only_its_own_reward(tmp_path):
+    detached = "import subprocess\npid = subprocess.Popen(['sleep', '60'], start_new_session=True).pid\n"
+    programs = [
+        "import time\ntime.sleep(600)",
+        "while True: print('x' * 10 ** 5, file=sys.stderr)",
+        f"{detached}open({str(tmp_path / 'pid')!r}, 'w').write(str(pid))\n{SUM}",
+        SUM,
+    ]
+    batch = {"tests": [STDIN_TESTS[:1]] * 4, "allow_code_execution": True, "code_seconds": 0.5}
+    assert code_reward(list(map(fenced, programs)), **batch) == [0.0, 0.0, 1.0, 1.0]
+    assert not psutil.pid_exists(int((tmp_path / "pid").read_text()))

@@ -111,6 +111,20 @@ TASKS = {
         PROBLEMS,
         {},
     ),
+    "code in LiveCodeBench's layout": (
+        lambda path: save_talker(path, [f"\n```python\nprint(int(input()) {sign} 1)\n```\n" for sign in "+-"]),
+        [
+            {
+                "question_content": f"Add 1 to a number, such as {i}.",
+                "starter_code": "",
+                "public_test_cases": json.dumps([{"input": str(i), "output": str(i + 1), "testtype": "stdin"}]),
+                "private_test_cases": "[]",
+                "metadata": "{}",
+            }
+            for i in range(2)
+        ],
+        {"allow_code_execution": True},
+    ),
     "a tool": (
         lambda path: save_talker(path, [RIGHT, tool_call("add", a=3, b=4)], qwen3_chat_template),
         PROBLEMS,
@@ -186,7 +200,7 @@ def test_the_three_commands_agree(name, tmp_path, monkeypatch, trained):
 
     def watch_check(self):
         found = groups(self)
-        for episodes, group in zip(self._episodes, found, strict=True):
+        for episodes, group in zip((each.episodes for each in self._graded), found, strict=True):
             checked.extend(
                 (tuple(e.prompt_ids), tuple(r.token_ids), r.success)
                 for e, r in zip(episodes, group.responses, strict=True)
@@ -203,6 +217,7 @@ def test_the_three_commands_agree(name, tmp_path, monkeypatch, trained):
         right[prompt] += success
     sampling = ["--num_samples", str(G), "--max_completion_length", str(recipe["max_completion_length"])]
     named = [word for key in ("tools", "environment_factory") if key in keys for word in ("--config", "recipe.yaml")]
+    named += ["--allow_code_execution"] * ("allow_code_execution" in keys)
     # From the run's folder alone, unless it names installed code as a tool; and from the recipe alone.
     for out, source in {"run": ["run", *named], "recipe": ["model", "--config", "recipe.yaml"]}.items():
         left = replay(monkeypatch, trained)
