@@ -12,7 +12,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..passes.packing import Pair
 from ..passes.positions import positions_depend_on_length
-from ..passes.precision import NOISE, scoring_dtype, working_dtype
+from ..passes.precision import NOISE, as_rounded, scoring_dtype, working_dtype
 from ..passes.proof import probe_fast_paths
 from ..passes.scoring import FILLER, Images, Scorer, Scores, eval_mode, input_device
 from ..prompts import Prompt
@@ -134,7 +134,7 @@ class Oracle:
     def noise(self, mixed_precision: str | None = None) -> float:
         """Evidence that rounding alone can give a token."""
         served = isinstance(self.model, ServedTeacher)  # then the trainer's mixed precision does not reach it
-        return NOISE[self.scorer.dtype or working_dtype(self.model, None if served else mixed_precision)]
+        return NOISE[as_rounded(self.scorer.dtype or working_dtype(self.model, None if served else mixed_precision))]
 
     def score(
         self,

@@ -18,6 +18,7 @@ from transformers.integrations import is_deepspeed_zero3_enabled, is_fsdp_manage
 
 from .dropout import has_dropout
 from .positions import positions_depend_on_length
+from .proof import why_only_trls_pass
 
 _TEXT_INPUTS = {"attention_mask", "position_ids", "use_cache", "logits_to_keep"}
 
@@ -33,7 +34,9 @@ def why_not_shared(model: Any) -> str | None:
         return "sharded ranks must run equally many passes"
     if model.training and (has_dropout(model) or hasattr(model.get_input_embeddings(), "neftune_noise_alpha")):
         return "TRL samples with dropout on, which differs for each row"
-    if adapter is not None and (adapter.is_prompt_learning or getattr(adapter, "alora_invocation_tokens", None)):
+    if reason := why_only_trls_pass(model):
+        return reason
+    if adapter is not None and adapter.is_prompt_learning:
         return "the adapter goes by a token's place in its row"
     if positions_depend_on_length(model) or getattr(model.config.get_text_config(), "attn_temperature_tuning", False):
         return "its positions depend on the length of a pass"

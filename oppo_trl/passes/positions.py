@@ -1,7 +1,9 @@
 """Position encodings that change with the length of the longest row in a pass."""
 
+from types import MethodType
 from typing import Any
 
+from transformers import GenerationMixin
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 
@@ -32,3 +34,9 @@ def pin_longrope(model: Any, length: int) -> None:
         if getattr(module, "rope_type", None) in ("longrope", "pinned"):
             frequencies, _ = ROPE_INIT_FUNCTIONS["longrope"](module.config, module.inv_freq.device, seq_len=length)
             module.inv_freq, module.rope_type = frequencies, "pinned"
+        # These drop their cache where the factors would change, and transformers 5.19 then samples with no context.
+        if isinstance(module, GenerationMixin) and module.config.model_type in ("phi3", "phimoe"):
+            plain = MethodType(GenerationMixin.prepare_inputs_for_generation, module)
+            module.prepare_inputs_for_generation = plain
+            if hasattr(model, "base_model_prepare_inputs_for_generation"):  # peft's copy of the method
+                model.base_model_prepare_inputs_for_generation = plain

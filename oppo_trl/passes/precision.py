@@ -56,13 +56,16 @@ def scoring_dtype(chosen: str, working: torch.dtype, device: torch.device) -> to
     return torch.float32 if device.type == "cpu" else torch.float16
 
 
-class _WideLayerNorm(TorchFunctionMode):
-    """A GPU's autocast runs layer norms in float32. A CPU's leaves their weights narrow, and then refuses the mix."""
+class _AsOnGpu(TorchFunctionMode):
+    """Where a CPU's autocast refuses a mix of formats that a GPU's takes: in layer norms, and in ZeRO-3's gathers."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is torch.nn.functional.layer_norm:
             args, kwargs = map(_wide, args), {name: _wide(value) for name, value in kwargs.items()}
+        if func is torch.cat:
+            with torch.autocast("cpu", enabled=False):
+                return func(*args, **kwargs)
         return func(*args, **kwargs)
 
 
@@ -85,7 +88,7 @@ def computing_in(dtype: torch.dtype, model: Any, device: torch.device) -> Iterat
         stack.enter_context(torch.autocast(device.type, enabled=False))  # it puts all three settings back
         stack.enter_context(getattr(model, "module", model).get_input_embeddings().register_forward_hook(enter))
         if device.type == "cpu":
-            stack.enter_context(_WideLayerNorm())
+            stack.enter_context(_AsOnGpu())
         for module in model.modules():
             _stop_rounding(module, dtype, stack)
         yield
@@ -114,7 +117,7 @@ def _stop_rounding(module: Any, dtype: torch.dtype, stack: ExitStack) -> None:
     if hasattr(module, "_get_fsdp_state"):  # FSDP2 casts each layer's input, and has no public switch for that
         state = module._get_fsdp_state()
         change(state, "_mp_policy", replace(state._mp_policy, cast_forward_inputs=False, output_dtype=None))
-    if hasattr(module, "lora_A"):  # peft casts an adapter's input to the format of its weights
+    if hasattr(module, "lora_A") and hasattr(module, "cast_input_dtype_enabled"):  # to the adapter's own format
         change(module, "cast_input_dtype_enabled", False)
     if _is_bitsandbytes(module):
         # Where accelerate has put a hook, its wrapper stays, and calls this one.
@@ -126,7 +129,10 @@ def _stop_rounding(module: Any, dtype: torch.dtype, stack: ExitStack) -> None:
 
 
 def _is_bitsandbytes(module: nn.Module) -> bool:
-    return isinstance(module, nn.Linear) and type(module).__module__.startswith("bitsandbytes")
+    if not (isinstance(module, nn.Linear) and type(module).__module__.startswith("bitsandbytes")):
+        return False
+    # Sampling on some CPUs repacks the weights, which only the layer's own kernel can then read.
+    return not getattr(getattr(module.weight, "quant_state", None), "packing_format_for_cpu", False)
 
 
 def _dequantised_forward(layer: Any, dtype: torch.dtype, inputs: Tensor) -> Tensor:

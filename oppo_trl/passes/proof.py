@@ -65,11 +65,15 @@ def why_not_packed(
             plain = _wake(unpacked, model, pairs, max(0.05, 2 * most_error), reshard, stack)
             packed = _scores(packing, model, pairs)
             beside_others = _scores(packing, model, [*others[:-1], pairs[-1]])
+            as_tree = _scores(packing, model, tree := _tree(scorer)) - _scores(unpacked, model, tree)
     except Exception as error:  # a model that does not know the layout can fail in any way
         return f"a packed pass failed ({_first_line(error)})"
     if not (packed - beside_others)[-len(pairs[-1].response) :].abs().mean() <= most_leak:
         return "something other than attention carries one sequence into the next"
-    if not (difference := (packed - plain).abs().mean().item()) <= most_error:
+    if (
+        not (difference := torch.stack([(packed - plain).abs().mean(), as_tree.abs().mean()]).max().item())
+        <= most_error
+    ):
         return f"a packed pass differs from the plain one by {difference:.2g} nats a token"
     return None
 
@@ -99,7 +103,8 @@ def _fault_of_precision(scorer: Scorer, model: Any) -> str | None:
 
     def fault_of(dtype: torch.dtype | None) -> str | None:
         try:
-            _scores(replace(scorer, dtype=dtype), model, _pairs(scorer, seed=0))
+            for pairs in [_pairs(scorer, seed=0), *[_tree(scorer)] * scorer.pack]:
+                _scores(replace(scorer, dtype=dtype), model, pairs)
         except Exception as error:  # kernels for attention, experts and quantised weights each take only some formats
             return _agreed(scorer, _first_line(error))
         return _agreed(scorer, None)
@@ -130,6 +135,13 @@ def _pairs(scorer: Scorer, seed: int) -> list[Pair]:
         Pair(torch.cat([opening, other_question]), third),
         Pair(alone, last),
     ]
+
+
+def _tree(scorer: Scorer) -> list[Pair]:
+    """Pairs that share so much that they attend under a mask of their tree, and are not spread out."""
+    first, *_, last = _pairs(scorer, seed=2)
+    prompt = torch.cat([*first, *last])
+    return [Pair(prompt, torch.tensor([i, i + 1])) for i in range(4)]
 
 
 def _scores(scorer: Scorer, model: Any, pairs: list[Pair]) -> torch.Tensor:

@@ -13,7 +13,7 @@ from ..passes.packing import PackedRow, Pair
 from ..passes.precision import working_dtype
 from ..trl_compat.patches import overriding
 from .findings import NO_FLAG, Findings, Measure, limits
-from .problems import Row
+from .problems import SHARED_TOKENS, Row
 from .trials import Paths, Response, Step, TrialTrainer
 
 # In this order, because reuse needs the groups that placement keeps whole.
@@ -134,7 +134,15 @@ def check_fast_paths(
             reason = trainer._passes.why_not_reused(trainer._generations[True]) if name == "reuse" else None
         if reason:
             finding.off(reason)
-        elif finding.judge(*compared(step, plain, dtype), note=_sharing(responses) * (name == "packing")):
+            continue
+        measures = compared(step, plain, dtype)
+        if name == "packing":  # rows that share nearly everything attend in another way
+            alike = [row | {"prompt": rows[0]["prompt"]} for row in rows]
+            short = [each.resized(SHARED_TOKENS + 1) for each in responses]
+            unpacked = yield from trainer.step(paths, alike, short)
+            tree = yield from trainer.step(tried, alike, short)
+            measures.append(replace(compared(tree, unpacked, dtype)[-1], name="with one prompt for all"))
+        if finding.judge(*measures, note=_sharing(responses) * (name == "packing")):
             paths = tried
     return paths
 

@@ -5,6 +5,7 @@ from typing import Any
 
 GROUP = 2
 GROUPS = 4  # for each rank
+SHARED_TOKENS = 3  # with which a group's responses are made to begin alike
 _MIXED, _WRONG, _RIGHT = (1.0, 0.0), (0.0, 0.0), (1.0, 1.0)
 _OPENING = "Be brief. "  # of every prompt, so that there is a prefix to share between groups too
 _QUESTIONS = (

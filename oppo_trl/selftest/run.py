@@ -21,7 +21,7 @@ from .fast_paths import check_fast_paths, check_head, check_shared_sampling, dty
 from .findings import NO_FLAG, Findings, Measure
 from .memory import check_memory
 from .oracle import check_oracle
-from .problems import GROUP, made_up_reward, problem, rows_of_rank
+from .problems import GROUP, SHARED_TOKENS, made_up_reward, problem, rows_of_rank
 from .reference import kept_aside
 from .served import check_served_teacher
 from .trials import MICRO_STEPS, SAMPLED_TOKENS, Driver, Steps, TrialTrainer
@@ -30,7 +30,6 @@ from .weights import MOST_GAP, NO_VLLM, check_saved_model, mean_gap, vllm_gap
 logger = logging.getLogger(__name__)
 
 MOST_STEPS = 256
-SHARED_TOKENS = 3
 CLEAR_MOVE = 20  # times vLLM's gap. Stale weights show about half of a move, and the limit is three gaps
 # Whatever would reach outside the temporary folder, or needs the run's own data and rewards.
 SET_ASIDE = {

@@ -5,6 +5,7 @@ import torch
 from peft import LilyConfig, LoraConfig, get_peft_model
 from trl import GRPOConfig, GRPOTrainer
 
+from oppo_trl.passes.attention import DeferredMask
 from tests.scripted import (
     MIXED,
     ONE_RIGHT,
@@ -58,6 +59,14 @@ def test_a_gate_that_starts_shut_hides_no_mixing_of_tokens(start, dtype, tmp_pat
     assert trainer._passes.savings.why_not_packed
     if dtype == torch.float32:
         assert_same_update(update(trainer), hand_gradient(SCRIPT, gated()))
+
+
+@pytest.mark.parametrize("as_tree", [True, False])
+def test_both_ways_to_attend_are_tried(as_tree, tmp_path, monkeypatch):
+    attend = DeferredMask.attend
+    wrong = lambda mask, *args, **kw: attend(mask, *args, **kw) * (1 + (mask.layout.as_tree == as_tree))  # noqa: E731
+    monkeypatch.setattr(DeferredMask, "attend", wrong)
+    assert "differs from the plain one" in build(tmp_path, SCRIPT)._passes.savings.why_not_packed
 
 
 def test_a_new_lora_still_packs_and_the_trial_leaves_no_trace(tmp_path):

@@ -68,8 +68,11 @@ def test_every_field_keeps_its_default(interface):
 
 
 def test_every_flag_is_still_there(interface):
+    # These come from transformers, whose older versions lack them.
+    newer = ("activation_checkpointing", "activation_checkpointing_kwargs")
+    absent = {f"--{name}" for name in newer if not hasattr(OPPOConfig, name)}
     for command, flags in interface["flags"].items():
-        assert set(flags.split()) <= set(write.flags(command).split()), command
+        assert set(flags.split()) - absent <= set(write.flags(command).split()), command
 
 
 def test_a_moved_module_is_the_same_under_both_names():

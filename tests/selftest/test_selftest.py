@@ -155,6 +155,14 @@ def responses_share_a_token_too_many(patch):
     wrap(patch, packing, "_shared_length", lambda shared, a, b: min(len(a), len(b), (n := shared(a, b)) + (n > 30)))
 
 
+def the_tree_passes_no_gradient(patch):
+    def change(attend, mask, *args, **kwargs):
+        output = attend(mask, *args, **kwargs)
+        return output.detach() + 0 * output if mask.layout.as_tree else output
+
+    wrap(patch, attention.DeferredMask, "attend", change)
+
+
 def the_sampler_reads_the_opening_backwards(patch):
     change = lambda read, self, prompts, width: read(self, [p[5::-1] + p[6:] for p in prompts], width)  # noqa: E731
     wrap(patch, generate._SharedRows, "_read_opening", change)
@@ -215,6 +223,7 @@ FAULTS = {
     reused_scores_are_one_token_late: ("reuse", "--reuse_policy_scores false"),
     the_oracles_dtype_loses_the_embeddings_scale: ("the oracle's dtype", "--oracle_dtype bfloat16"),
     responses_share_a_token_too_many: ("packing", "--pack_sequences false"),
+    the_tree_passes_no_gradient: ("packing", "--pack_sequences false"),
     the_sampler_reads_the_opening_backwards: ("shared prefixes in sampling", NO_FLAG),
     the_kl_passes_no_gradient: ("distillation", "--distill_top_k 0"),
     the_teachers_likeliest_token_is_left_out: (FRESH_COPY, NO_FLAG),
