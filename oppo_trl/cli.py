@@ -1,6 +1,7 @@
 """The `oppo-trl` command. It imports a command's module only once that command is chosen."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -29,6 +30,8 @@ def _versions() -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a cluster's ASCII locale must not cost the results
     arguments = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog="oppo-trl", description="Token-level credit for TRL's GRPO.")
     parser.add_argument("--version", action="store_true", help="print the versions of oppo-trl and what it runs on")

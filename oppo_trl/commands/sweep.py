@@ -86,7 +86,7 @@ def main(argv: Sequence[str]) -> None:
         print("Stopped. The same command resumes.", file=sys.stderr)
         sys.exit(130)
     runs = all_runs(plan) if args.task is None else [all_runs(plan)[args.task]]
-    if not args.report_only and not any(Store(plan.folder).finished(run.key) for run in runs):
+    if not args.report_only and Store(plan.folder).finished().keys().isdisjoint(run.key for run in runs):
         raise InputError("No run finished. The same command tries them again.")
 
 
@@ -128,10 +128,10 @@ def _recipe_options(words: Sequence[str]) -> Options:
 
 
 def _task_list(plan: Plan) -> str:
-    store, runs, tuning = Store(plan.folder), all_runs(plan), len(plan.tuning_runs())
+    done, runs, tuning = Store(plan.folder).finished(), all_runs(plan), len(plan.tuning_runs())
     lines = []
     for task, run in enumerate(runs):
         what = f"{run} (tuning)" if run.tuning else f"{run.setting.name}, seed {run.seed}"
-        lines.append(f"{task:>4}  {what}" + (" - done" if store.finished(run.key) else ""))
+        lines.append(f"{task:>4}  {what}" + (" - done" if run.key in done else ""))
     arrays = [f"--array=0-{tuning - 1}, and after those"] * bool(tuning) + [f"--array={tuning}-{len(runs) - 1}"]
     return "\n".join([*lines, f"Under Slurm, add --task $SLURM_ARRAY_TASK_ID and submit with {' '.join(arrays)}."])

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from filelock import FileLock
 from transformers import Trainer, set_seed
 from transformers.trainer_utils import get_last_checkpoint
 
@@ -39,8 +40,9 @@ def train(options: Options, points: int, untrained: str) -> None:
         with _unnoticed(trainer.model):
             return _packed(evaluate(trainer, dict(options)))
 
-    if evaluate and not Path(untrained).exists():
-        write_whole(Path(untrained), json.dumps(score()).encode())
+    with FileLock(f"{untrained}.lock"):
+        if evaluate and not Path(untrained).exists():
+            write_whole(Path(untrained), json.dumps(score()).encode())
     trainer.add_callback(Meter(trainer, points, score if evaluate else None))
     # Our own trainer knows which of its checkpoints are whole.
     last = get_last_checkpoint(str(folder))

@@ -1,8 +1,10 @@
 """What a sweep is to run: its settings, their learning rates, the seeds, and the held-out problems."""
 
 import glob
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -68,6 +70,10 @@ class Run:
             safe,
             f"seed-{self.seed}" + ("" if self.rate is None else f"-rate-{self.rate!r}"),
         )
+
+    def options(self, folder: Path) -> Options:
+        rate = {} if self.rate is None else {"learning_rate": self.rate}
+        return self.setting.options | rate | {"seed": self.seed, "output_dir": str(folder)}
 
     def __str__(self) -> str:
         rate = f", rate {self.rate:g}" if len(self.setting.rates) > 1 else ""
@@ -182,12 +188,7 @@ def _multiply(settings: Any, vary: Mapping[str, Sequence[Any]]) -> tuple[dict[st
 def _setting(name: str, position: int, changes: Options, shared: Options, rates: Any, evaluation: Options) -> Setting:
     options = shared | ({"learning_rate": rates} if rates else {}) | changes
     options = {key: value for key, value in options.items() if key not in HOOKS or value is not None}
-    rates = options.pop("learning_rate", None)
-    try:
-        listed = rates if isinstance(rates, list | tuple) and rates else [rates]
-        rates = tuple(dict.fromkeys(None if rates is None else float(rate) for rate in listed))
-    except (TypeError, ValueError):
-        raise InputError(f"The learning_rate of {name} is {rates!r}. Give a number, or a list of them.") from None
+    rates = _rates(options.pop("learning_rate", None), name)
     if "evaluate" in options and "trainer" not in options:
         raise InputError("`evaluate` is handed the trainer that `trainer` builds. Give both, or neither.")
     if str(options.get("eval_strategy") or "no").lower() in ("no", "false") and not options.get("eval_on_start"):
@@ -201,6 +202,16 @@ def _setting(name: str, position: int, changes: Options, shared: Options, rates:
                 "give the functions `trainer` and `evaluate`."
             )
     return setting
+
+
+def _rates(given: Any, name: str) -> tuple[float | None, ...]:
+    if given is None:
+        return (None,)
+    with suppress(TypeError, ValueError):
+        rates = [float(rate) for rate in (given if isinstance(given, list | tuple) else [given])]
+        if rates and all(0 <= rate < math.inf for rate in rates):
+            return tuple(dict.fromkeys(rates))
+    raise InputError(f"The learning_rate of {name} is {given!r}. Give a number from 0 up, or a list of them.")
 
 
 def _holds_object(value: Any) -> bool:

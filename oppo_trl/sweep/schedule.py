@@ -36,7 +36,7 @@ def run_plan(plan: Plan, jobs: int = 1, task: int | None = None) -> None:
     chosen = slice(None) if task is None else slice(task, task + 1)
     if not (missing := _missing(plan, runs[chosen])):
         return
-    if task is not None and not missing[0].tuning and _awaits_rate(plan, missing[0]):
+    if task is not None and not missing[0].tuning and missing[0].setting.name in _untuned(plan):
         raise InputError(
             f"The learning rate of {missing[0].setting.name} is not chosen yet. Run the tasks 0 to "
             f"{len(plan.tuning_runs()) - 1} first."
@@ -46,9 +46,7 @@ def run_plan(plan: Plan, jobs: int = 1, task: int | None = None) -> None:
     if in_process and jobs > 1:
         raise InputError("A function cannot be sent to other processes. Name it as file.py:function, or set jobs=1.")
     slots = [Slot()] if in_process else share_machine(jobs)
-    starts = {
-        found.get("start"): found["points"][0]["scores"] for found in Store(plan.folder).read() if is_finished(found)
-    }
+    starts = {found.get("start"): found["points"][0]["scores"] for found in Store(plan.folder).finished().values()}
 
     with _stopping_on_sigterm(), _Progress(plan, len(runs[chosen]), len(missing)) as progress:
         progress.say("checking the settings")
@@ -69,15 +67,14 @@ def all_runs(plan: Plan) -> list[Run]:
 
 
 def _missing(plan: Plan, runs: Sequence[Run]) -> list[Run]:
-    done = {key_of(result) for result in Store(plan.folder).read() if is_finished(result)}
-    return [run for run in runs if run.key not in done or (not run.tuning and _awaits_rate(plan, run))]
+    done, untuned = Store(plan.folder).finished(), _untuned(plan)
+    return [run for run in runs if run.key not in done or (not run.tuning and run.setting.name in untuned)]
 
 
-def _awaits_rate(plan: Plan, run: Run) -> bool:
-    if len(run.setting.rates) < 2:
-        return False
+def _untuned(plan: Plan) -> set[str]:
+    """The settings whose learning rate is still to be chosen."""
     ended = set(map(key_of, Store(plan.folder).read()))
-    return any(other.key not in ended for other in plan.tuning_runs() if other.setting is run.setting)
+    return {run.setting.name for run in plan.tuning_runs() if run.key not in ended}
 
 
 def _open_folder(plan: Plan) -> None:

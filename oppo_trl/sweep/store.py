@@ -37,7 +37,13 @@ def pack_scores(correct: Sequence[float], samples: int = 1) -> dict[str, Any]:
 
 def scores_of(point: dict[str, Any]) -> dict[str, np.ndarray]:
     """Each set's (problems,) scores in [0, 1]."""
-    return {name: np.array(list(found["correct"]), float) / found["samples"] for name, found in point["scores"].items()}
+
+    def counts(correct: str | list[float]) -> np.ndarray:
+        if isinstance(correct, str):
+            return np.frombuffer(correct.encode(), np.uint8).astype(float) - ord("0")
+        return np.array(correct, float)
+
+    return {name: counts(found["correct"]) / found["samples"] for name, found in point["scores"].items()}
 
 
 def read_results(path: Path) -> list[Result]:
@@ -72,6 +78,8 @@ def _is_sound(result: Result) -> bool:
     kinds = {"setting": str, "position": int, "seed": int, "learning_rate": int | float | None, "options": dict}
     if not all(isinstance(result[name], kind) for name, kind in kinds.items()):  # type: ignore[arg-type]
         return False
+    if not 0 <= (result["learning_rate"] or 0) < np.inf:
+        return False
     if not is_finished(result):
         return isinstance(result["error"], str)
     points = result["points"]
@@ -80,7 +88,8 @@ def _is_sound(result: Result) -> bool:
         len(points) > 1
         and all(0 <= point[cost] < np.inf for point in points for cost in COSTS)
         and all(len(x) and ((x >= 0) & (x <= 1)).all() for found in scores for x in found.values())
-        and len({str([(name, len(x)) for name, x in found.items()]) for found in scores if found}) == 1
+        and len({str([(name, len(x)) for name, x in found.items()]) for found in scores}) == 1
+        and bool(scores[0])
         and all(len(curve["steps"]) == len(curve["values"]) for curve in result.get("curves", {}).values())
     )
 
@@ -107,5 +116,5 @@ class Store:
         with self.editing() as results:
             results[:] = [*(other for other in results if key_of(other) != key_of(result)), result]
 
-    def finished(self, key: Key) -> Result | None:
-        return next((result for result in self.read() if key_of(result) == key and is_finished(result)), None)
+    def finished(self) -> dict[Key, Result]:
+        return {key_of(result): result for result in self.read() if is_finished(result)}

@@ -137,6 +137,7 @@ def summarise(
     if len(sizes) > 1:
         raise InputError("These runs were evaluated on different problems. Keep such sweeps in separate folders.")
     first = sides[0]
+    rerun = [side for side in sides if sum(not result.get("tuning") for result in side.results) > len(side.all)]
     target = float(run_means(first.at()).mean()) if first.runs else None
     return {
         "version": VERSION,
@@ -145,7 +146,7 @@ def summarise(
         "problems": dict(next(iter(sizes), ())),
         "problems_split": split,
         "settings": [_describe(side, target) | ({} if side is first else _judge(first, side)) for side in sides],
-        "notes": list(notes),
+        "notes": [*notes, *(f"{side.name} has runs at another learning rate, which are left out." for side in rerun)],
     }
 
 

@@ -24,7 +24,6 @@ from ..errors import InputError
 from ..files import write_whole
 from ..runs.readings import POINTS_VARIABLE, Reading, Readings
 from ..runs.records import rounded
-from ..shared.names import load_named
 from .options import HOOKS, Options, bearing_on_evaluation, differences, plain
 from .plan import Plan, Run, Setting
 from .processes import Call, CallFailed, command
@@ -40,17 +39,15 @@ _LAUNCHERS = ("accelerate_config", "config_file", "num_processes", "nproc_per_no
 
 def check(plan: Plan, setting: Setting) -> Work[None]:
     """Raise what is wrong with a setting now, and not when its turn comes."""
-    for hook in HOOKS:
-        if isinstance(setting.options.get(hook), str):
-            load_named(setting.options[hook], hook)
-    if "trainer" in setting.options:
-        return
     with TemporaryDirectory() as name:
-        folder, rate = Path(name), {} if setting.rates[0] is None else {"learning_rate": setting.rates[0]}
-        recipe = _write_recipe(folder, setting.options | rate | {"output_dir": folder})
-        words = ["train", "--config", str(recipe), "--dry_run", *_own_port(setting.options)]
+        folder, options = Path(name), setting.options
+        recipe, log = folder / "recipe.yaml", folder / "check.log"
         try:
-            yield command(words, folder / "check.log")
+            for hook in (hook for hook in HOOKS if isinstance(options.get(hook), str)):
+                yield Call("oppo_trl.shared.names:load_named", [options[hook], hook], log)
+            if "trainer" not in options:
+                _write_recipe(folder, Run(setting, setting.rates[0], 0).options(folder))
+                yield command(["train", "--config", str(recipe), "--dry_run", *_own_port(options)], log)
         except CallFailed as error:
             cause = str(error).replace(str(recipe), "its recipe")
             raise InputError(f"The setting {setting.name} cannot be trained: {cause}") from None
@@ -80,7 +77,7 @@ def do_run(plan: Plan, run: Run) -> Work[Result | None]:
     if not (lock := _try_lock(folder)):
         return None
     try:
-        if done := store.finished(run.key):
+        if done := store.finished().get(run.key):
             return done
         result = {
             "setting": run.setting.name,
@@ -135,9 +132,7 @@ def _claim(folder: Path, setting: Setting) -> None:
 
 
 def _measure(plan: Plan, run: Run, folder: Path) -> Work[Result]:
-    readings, setting = Readings(folder), run.setting
-    options = setting.options | {"seed": run.seed, "output_dir": str(folder)}
-    options |= {} if run.rate is None else {"learning_rate": run.rate}
+    readings, setting, options = Readings(folder), run.setting, run.options(folder)
     if not any(reading.get("trained") for reading in readings.by_step().values()):
         launched = time.time()
         yield from _train(plan, run, options)
