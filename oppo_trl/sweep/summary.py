@@ -32,7 +32,7 @@ def final_accuracy(result: Result) -> float:
 
 
 def tuning_scores(results: Sequence[Result], rates: Sequence[Rate]) -> dict[Rate, float]:
-    """Each rate's accuracy over the later half of its tuning runs, on the seeds that all have. A failure scores 0."""
+    """Each rate's accuracy late in its tuning runs, on the seeds that all rates have. A failure scores 0."""
     by_rate = {
         rate: {r["seed"]: r for r in results if r.get("tuning") and r["learning_rate"] == rate} for rate in rates
     }

@@ -169,20 +169,21 @@ def _sizes(scores: Scores) -> str:
 def _train(plan: Plan, run: Run, options: Options) -> Work[None]:
     folder = Path(options["output_dir"])
     log, untrained = folder / "train.log", str(_untrained_file(plan, run.setting))
+    points = 1 if run.tuning else plan.points  # evaluations are dear, and choosing a rate needs no curve
     if run.setting.in_process:
         from . import hooks
 
         with log.open("a", buffering=1, encoding="utf-8") as file, redirect_stdout(file), redirect_stderr(file):
             try:
-                hooks.train(options, plan.points, untrained)
+                hooks.train(options, points, untrained)
             except Exception as error:  # whatever a user's function raises, the other runs go on
                 traceback.print_exc()
                 raise CallFailed(f"{type(error).__name__}: {error}"[:1000]) from error
     elif "trainer" in options:
-        yield Call("oppo_trl.sweep.hooks:train", [_as_json(options), plan.points, untrained], log)
+        yield Call("oppo_trl.sweep.hooks:train", [_as_json(options), points, untrained], log)
     else:
         name = "-".join(filter(None, [options.get("run_name"), *run.folder.parts[1:]]))
-        env = {**options.get("env", {}), POINTS_VARIABLE: str(plan.points)}
+        env = {**options.get("env", {}), POINTS_VARIABLE: str(points)}
         recipe = _write_recipe(folder, {"disable_tqdm": True} | options | {"run_name": name, "env": env})
         yield command(["train", "--config", str(recipe), *_own_port(options)], log)
 

@@ -45,7 +45,8 @@ def test_later_seeds_rates_and_names_repeat_nothing_and_a_failure_is_tried_again
     later = sweep(settings={"b": {"variant": "grpo"}}, seeds=[0, 1], tuning_seeds=[7], learning_rate=[0, 1e-9])
     rate = later.summary["settings"][0]["learning_rate"]
     assert built[2:] == [(0, 0, 7), (0, 1e-9, 7), *([(0, rate, 0)] if rate else []), (0, rate, 1)]
-    assert scored.count(0) == 1 and later.summary["settings"][0]["seeds"] == [0, 1]
+    assert scored[3:5] == [2, 2] and scored.count(0) == 1  # a tuning run is scored at its end alone
+    assert later.summary["settings"][0]["seeds"] == [0, 1]
     with pytest.raises(InputError, match="max_steps was 2, is 3"):
         sweep(settings={"b": {}}, max_steps=3)
 
