@@ -40,7 +40,7 @@ def _over_all_toy_tasks(settings: Sequence[str]) -> Summary:
     for task in TASKS:
         for run in read_results(TOY / f"{task}.jsonl"):
             if run["setting"] in settings and not run["tuning"]:
-                blank = [dict.fromkeys(COSTS, 0) | {"scores": {}} for _ in run["points"]]
+                blank: list[Any] = [dict.fromkeys(COSTS, 0) | {"scores": {}} for _ in run["points"]]
                 whole = joined.setdefault((run["setting"], run["seed"]), run | {"learning_rate": None, "points": blank})
                 for total, point in zip(whole["points"], run["points"], strict=True):
                     total |= {cost: total[cost] + point[cost] for cost in COSTS}

@@ -99,6 +99,6 @@ def build_trainer(cache: Path, options: dict[str, Any]) -> Trainer:
         ]
         args = SFTConfig(per_device_train_batch_size=PROMPTS, **options)
         return SFTTrainer(model, args, train_dataset=Dataset.from_list(rows), processing_class=tokenizer)
-    sizes = {"num_generations": GROUP, "per_device_train_batch_size": GROUP * PROMPTS}
-    args = OPPOConfig(max_completion_length=TASKS[task].token_limit, **sizes, **options)
+    options |= {"num_generations": GROUP, "per_device_train_batch_size": GROUP * PROMPTS}
+    args = OPPOConfig(max_completion_length=TASKS[task].token_limit, **options)
     return OPPOTrainer(model, correct, args, Dataset.from_list(problems), processing_class=tokenizer)

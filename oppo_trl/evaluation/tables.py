@@ -111,7 +111,7 @@ def verdict_sentence(name: str, baseline: str, judged: Record) -> str:
     """For a method over several runs. `judged` has its `verdict`, `difference` and `seeds_needed`."""
     gain = judged["difference"]
     if judged["verdict"] != "unclear":
-        return f"{name} is {judged['verdict']} than {baseline}, by {points(gain)} points."
+        return f"{name} is {judged['verdict']} than {baseline}: {points(gain)} points."
     if gain is None:
         return f"{name} cannot be compared with {baseline} until both have a finished run."
     if judged.get("hinges_on_failures"):

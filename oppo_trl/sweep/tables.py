@@ -30,7 +30,13 @@ def as_text(summary: Summary) -> str:
 
 def verdicts(summary: Summary) -> list[str]:
     baseline, *others = summary["settings"]
-    return [verdict_sentence(setting["name"], baseline["name"], setting) for setting in others]
+    sentences = []
+    for one in others:
+        # A win that was bought with more samples or more time must not pass for a plain one.
+        found = {unit_name(summary, unit): at["verdict"] for unit, at in one["at_equal"].items()}
+        caveats = [f"At equal {unit} it is {other}." for unit, other in found.items() if other != one["verdict"]]
+        sentences.append(" ".join([verdict_sentence(one["name"], baseline["name"], one), *caveats]))
+    return sentences
 
 
 def tables(summary: Summary) -> list[Table]:

@@ -85,6 +85,13 @@ def test_needs_and_equal_costs_equal_a_hand_calculation(tmp_path):
     assert turned.summary["settings"][0]["needed"]["seconds"] == pytest.approx(10)
 
 
+def test_a_win_that_took_more_tokens_says_so(tmp_path):
+    sweep = stored(tmp_path, *seeds("base", [0.1, 0.5]), *seeds("dear", [0.1, 0.8], tokens=1000))
+    assert "dear is better than base" in str(sweep) and "At equal sampled tokens it is worse." in " ".join(
+        str(sweep).split()
+    )
+
+
 def test_a_rate_is_chosen_on_other_seeds_and_other_problems_than_the_verdicts(tmp_path):
     def run(seed, rate, right, **fields):
         found = result("base", seed, [0, 0], rate=rate, **fields)
