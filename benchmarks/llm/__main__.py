@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from oppo_trl.evaluation.store import Journal
+from oppo_trl.shared.cpu import keep_freed_memory
 from oppo_trl.sweep import run_sweep
 
-from ..allocator import keep_freed_memory
 from .screen import screen
 from .tasks import TASKS
 from .training import DEVICE, METHODS, build_trainer, chances_of_right_steps

@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..files import write_whole
 from ..runs.meter import Meter
 from ..runs.readings import Readings
+from ..shared.cpu import keep_freed_memory
 from ..shared.names import load_named
 from .options import HOOKS, Options
 from .store import pack_scores
@@ -24,6 +25,8 @@ from .store import pack_scores
 
 def train(options: Options, points: int, untrained: str) -> None:
     """Train, or resume. With `evaluate`, also score each point, and the untrained model if its file is missing."""
+    if not any(callable(options.get(hook)) for hook in HOOKS):  # then this process is the run's own
+        keep_freed_memory()  # as `oppo-trl train` does, or a rival's seconds would be unfairly many
     build, evaluate = (_function(options.get(hook), hook) for hook in HOOKS)
     options = {name: value for name, value in options.items() if name not in HOOKS}
     folder = Path(options["output_dir"])
