@@ -26,7 +26,9 @@ from .trials import Paths, Response, TrialTrainer
 logger = logging.getLogger(__name__)
 
 MOST_ERROR = 0.1  # of the advantages, relative to their size
-MOST_ROUNDING = 2.5  # times what the plain model shows in the same format. One cast to bfloat16 makes it 4 or more
+# Times what the plain model shows in the same format. A sound run is near 1, and a cast to bfloat16 between layers
+# gives 2.5 or more.
+MOST_ROUNDING = 1.8
 LOCAL_TEACHER = "--teacher_model_name_or_path, without teacher_server_url"
 
 
