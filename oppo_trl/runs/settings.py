@@ -52,5 +52,8 @@ def changes(saved: Settings, current: Settings) -> dict[str, str]:
     """A line for each setting that both know and that differs."""
     if _BEST_BY_LOSS.items() <= saved.items() and _BEST_BY_REWARD.items() <= current.items():
         saved = saved | _BEST_BY_REWARD
+    # TRL's default is the one in some versions and the other in others.
+    if {saved.get("model_revision", ""), current.get("model_revision", "")} == {None, "main"}:
+        saved = saved | {"model_revision": current["model_revision"]}
     pairs = {name: (json.dumps(saved[name]), json.dumps(value)) for name, value in current.items() if name in saved}
     return {name: f"{name} was {old}, is {new}" for name, (old, new) in pairs.items() if saved[name] != current[name]}

@@ -199,4 +199,5 @@ def test_each_overridden_method_takes_the_calls_that_trls_does(mixin):
         ours = parameters(getattr(mixin, name))
         passes_all_on = name.startswith("_") and [p[0] for p in ours] == ["self", "args", "kwargs"]
         theirs = parameters(getattr(GRPOTrainer, name))
-        assert passes_all_on or ours[: len(theirs)] == theirs, name  # ours are those of the newest version
+        ours = [p for p in ours if p in theirs or p[0] != "private"]  # which an older transformers lacks
+        assert passes_all_on or ours == theirs, name
