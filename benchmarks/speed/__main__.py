@@ -19,9 +19,9 @@ from oppo_trl.prompts import plain_text
 
 from ..allocator import keep_freed_memory
 from .contender import Case, Contender, now, peak_bytes
-from .workload import FAMILIES, GROUP, Workload, save_model
+from .workload import FAMILIES, GROUP, Workload, save_model, with_opening
 
-VERSION = 2
+VERSION = 3
 PRETRAINED = "HuggingFaceTB/SmolLM2-135M-Instruct"
 Line = dict[str, Any]
 
@@ -32,11 +32,12 @@ class Suite:
     rounds: int = 3
     groups: int = 4
     length_factor: float = 1
-    measure: str = "time"  # "time", "time with generation" or "memory"
+    measure: str = "time"  # or "memory"
     settings: dict[str, Any] = field(default_factory=dict)
     model: str = "qwen3"  # a family, or a pretrained model's name
     group_size: int = GROUP
     short_prompts: bool = False
+    samples: int = 0  # the length of the responses that each trainer samples itself, after a common opening
 
 
 SELF = {"self, 100% mixed": Case("self", 1.0), "self, 50% mixed": Case("self")}
@@ -56,14 +57,26 @@ LONG = Suite(
     group_size=4,
     short_prompts=True,
 )
+# A rate of 0 keeps every trainer's weights, and so its samples, the same. GRPO is fastest with no checkpointing.
+WHOLE_STEP = Suite(
+    {"GRPO, one row at a time": Case("grpo", micro_batch=1), "GRPO, in one pass": Case("grpo", micro_batch=16)}
+    | {"outcome, 50% mixed": Case("outcome", micro_batch=16), "self, 50% mixed": Case("self", micro_batch=16)},
+    rounds=5,
+    groups=2,
+    settings={"logging_steps": 1, "learning_rate": 0.0, "activation_checkpointing": False},
+    model=PRETRAINED,
+    samples=24,
+)
 BALANCE_FEWER = {"balance_skipped_rows=False": Case("self", settings={"balance_skipped_rows": False})}
 SUITES = {
+    "whole step": WHOLE_STEP,
+    "whole step memory": replace(WHOLE_STEP, rounds=1, measure="memory"),
     "pretrained": LONG,
     "pretrained memory": replace(LONG, cases={"self, 100% mixed": Case("self", 1.0)}, rounds=1, measure="memory"),
     **{
         family: Suite(UNPADDED | SELF | (BALANCE_FEWER if "moe" in family else {}), model=family) for family in FAMILIES
     },
-    "main": Suite(UNPADDED | MAIN, rounds=5, measure="time with generation"),
+    "main": Suite(UNPADDED | MAIN, rounds=5),
     "memory": Suite(MAIN | {"TRL's SDPO": Case("sdpo")}, rounds=1, measure="memory"),
     "savings": Suite(
         UNPADDED
@@ -76,7 +89,7 @@ SUITES = {
     "long responses": Suite(SELF | TEACHER, groups=2, length_factor=10),
     "large batch": Suite(SELF, rounds=2, groups=40),
 }
-USUAL = ["pretrained", "pretrained memory", *FAMILIES, "savings", "limits"]
+USUAL = ["whole step", "whole step memory", "pretrained", "pretrained memory", *FAMILIES, "savings", "limits"]
 
 
 def run_suite(
@@ -84,14 +97,17 @@ def run_suite(
 ) -> Iterator[Line]:
     """One line for each round, in which every trainer takes one step on the same rollouts."""
     tokenizer, length = AutoTokenizer.from_pretrained(model), round(length * suite.length_factor)
+    settings = {"max_completion_length": suite.samples or length} | suite.settings
+    if suite.samples:
+        problems, settings["generation_kwargs"] = with_opening(), {"min_new_tokens": suite.samples}
     if suite.short_prompts:
         lengths = [len(plain_text(prompt)) for prompt in problems["prompt"]]
         problems = problems.select(sorted(range(len(lengths)), key=lengths.__getitem__)[: max(len(lengths) // 20, 8)])
     warm_up = Workload.draw(problems, tokenizer, suite.groups, 8, -1, suite.group_size)
     warm_up.prompt_ids = [ids[-8:] for ids in warm_up.prompt_ids]
     contenders = {
-        name: Contender(case, model, warm_up, folder, max_completion_length=length, **suite.settings)
-        for name, case in ({"GRPO": Case("grpo", 1.0)} | suite.cases).items()
+        name: Contender(case, model, warm_up, folder, bool(suite.samples), **settings)
+        for name, case in ({"GRPO": Case("grpo")} | suite.cases).items()
     }
     for contender in contenders.values():  # builds the optimiser's state
         contender.step(warm_up)
@@ -102,10 +118,10 @@ def run_suite(
             if suite.measure == "memory":
                 steps[name] = contenders[name].memory(workload)
             else:
-                steps[name] = contenders[name].step(workload, generate=suite.measure == "time with generation")
+                steps[name] = contenders[name].step(workload)
         sizes = {
             "prompt_tokens": sum(map(len, workload.prompt_ids)),
-            "response_tokens": sum(map(len, workload.responses)),
+            "response_tokens": suite.samples * len(workload.responses) or sum(map(len, workload.responses)),
         }
         yield {"round": number, **sizes, "steps": steps}
 
@@ -135,9 +151,10 @@ def table(name: str, lines: list[Line]) -> str:
     baselines = [case for case in lines[0]["steps"] if case.startswith("GRPO")]
     best = min(baselines, key=lambda case: sum(line["steps"][case].get("seconds", 0) for line in lines))
     columns = {
-        "whole step": lambda step: step["generation_seconds"] and step["seconds"],
+        "whole step": lambda step: SUITES[name].samples and step["seconds"],
         "without generation": lambda step: step["seconds"] - step["generation_seconds"],
         "tokens forwarded": lambda step: step["tokens_trained"] + step["tokens_scored"],
+        "gradient's norm": lambda step: SUITES[name].samples and step["grad_norm"],
     }
     if SUITES[name].measure == "memory":
         columns = {"peak memory": lambda step: step["peak_bytes"]}

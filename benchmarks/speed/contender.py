@@ -8,20 +8,19 @@ from itertools import accumulate
 from typing import Any
 
 import torch
-from transformers import TrainerCallback
+from peft import LoraConfig
+from transformers import TrainerCallback, set_seed
 from trl import GRPOConfig, GRPOTrainer
 from trl.experimental.sdpo import SDPOConfig, SDPOTrainer
-from trl.models import unwrap_model_for_generation
 
 from oppo_trl import OPPOConfig, OPPOTrainer
-from oppo_trl.trl_compat import pad
 
 from .workload import Workload
 
 
 @dataclass(frozen=True)
 class Case:
-    trainer: str  # "grpo", "self", "teacher" or "sdpo"
+    trainer: str  # "grpo", "outcome", "self", "teacher" or "sdpo"
     mixed: float = 0.5
     settings: dict[str, Any] = field(default_factory=dict)
     micro_batch: int | None = None  # default: one group
@@ -48,8 +47,12 @@ def peak_bytes(work: Callable[[], Any]) -> int:
 
 
 class Contender(TrainerCallback):
-    def __init__(self, case: Case, model: str, workload: Workload, output_dir: str, **shared: Any) -> None:
-        self.case, self.workload, self.generate = case, workload, False
+    """With `samples`, it trains a LoRA on responses that it samples itself. Otherwise it is handed the workload's."""
+
+    def __init__(
+        self, case: Case, model: str, workload: Workload, output_dir: str, samples: bool, **shared: Any
+    ) -> None:
+        self.case, self.workload = case, workload
         rows = case.micro_batch or workload.group_size
         settings: dict[str, Any] = {
             "num_generations": workload.group_size,
@@ -74,9 +77,12 @@ class Contender(TrainerCallback):
         else:
             config, trainer = (GRPOConfig, GRPOTrainer) if case.trainer == "grpo" else (OPPOConfig, OPPOTrainer)
             settings |= {"teacher_model_name_or_path": model} if case.trainer == "teacher" else {}
-            self.trainer = trainer(
-                model, self.reward, config(output_dir, **settings), workload.problems, rollout_func=self.rollout
-            )
+            settings |= {"credit": "outcome"} if case.trainer == "outcome" else {}
+            lora = LoraConfig(r=16, lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM")
+            options: dict[str, Any] = {"peft_config": lora} if samples else {"rollout_func": self.rollout}
+            set_seed(0)
+            self.trainer = trainer(model, self.reward, config(output_dir, **settings), workload.problems, **options)
+            self.sample, self.trainer._generate = self.trainer._generate, self.timed_sample
         self.trainer.add_callback(self)
         others = [getattr(self.trainer, "teacher_model", None)]
         self.models = [self.trainer.model, *(m for m in others if m is not None and m is not self.trainer.model)]
@@ -84,35 +90,31 @@ class Contender(TrainerCallback):
             each.get_input_embeddings().register_forward_hook(self.count_tokens)
         self.result: dict[str, float] = {}
 
-    def step(self, workload: Workload, generate: bool = False) -> dict[str, float]:
-        self.workload, self.generate = workload, generate
+    def step(self, workload: Workload) -> dict[str, float]:
+        self.workload = workload
         self.trainer.train_dataset = workload.problems
         self.result = {"generation_seconds": 0.0, "tokens_trained": 0, "tokens_scored": 0}
         self.trainer._step, self.trainer._buffered_inputs = 0, None
         with redirect_stdout(None):
             self.trainer.train()
-        self.result["oracle_seconds"] = self.trainer.state.log_history[0].get("oppo/oracle_time", 0.0)
+        log = self.trainer.state.log_history[0]
+        self.result |= {"oracle_seconds": log.get("oppo/oracle_time", 0.0), "grad_norm": log.get("grad_norm", 0.0)}
         return self.result
 
     def memory(self, workload: Workload) -> dict[str, float]:
-        """Peak bytes of a step without generation, with the weights and the optimiser's state counted in."""
+        """Peak bytes of a step, with the weights and the optimiser's state counted in."""
         state = [x for slots in self.trainer.optimizer.state.values() for x in slots.values()]
         resident = sum(x.nbytes for x in [*state, *(p for model in self.models for p in model.parameters())])
         return {"peak_bytes": resident + peak_bytes(lambda: self.step(workload))}
 
+    def timed_sample(self, prompts: list[Any]) -> Any:
+        """Every trainer draws the same tokens from the same weights."""
+        torch.manual_seed(self.workload.seed)
+        start, result = now(), self.sample(prompts)
+        self.result["generation_seconds"] = now() - start
+        return result
+
     def rollout(self, prompts: list[Any], trainer: Any) -> dict[str, Any]:
-        """Sample for real, for as long as the longest fixed response, and then hand over the fixed responses."""
-        if self.generate:
-            start, counted = now(), dict(self.result)
-            rows = [torch.tensor(ids) for ids in self.workload.prompt_ids]
-            ids, mask = pad(rows, 0, "left"), pad([torch.ones_like(row) for row in rows], 0, "left")
-            length, device = max(map(len, self.workload.responses)), trainer.accelerator.device
-            with unwrap_model_for_generation(trainer.model_wrapped, trainer.accelerator) as model:
-                lengths = {"min_new_tokens": length, "max_new_tokens": length}
-                model.generate(
-                    ids.to(device), attention_mask=mask.to(device), do_sample=True, top_k=0, use_cache=True, **lengths
-                )
-            self.result = counted | {"generation_seconds": now() - start}
         return {"prompt_ids": self.workload.prompt_ids, "completion_ids": self.workload.responses, "logprobs": None}
 
     def reward(self, completions: list[Any], **kwargs: Any) -> list[float]:

@@ -10,6 +10,7 @@ from datasets import Dataset
 from tokenizers import ByteLevelBPETokenizer
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerBase, PreTrainedTokenizerFast, set_seed
 
+from oppo_trl import load_problems
 from oppo_trl.prompts import encode_prompt, plain_text
 
 GROUP = 8
@@ -31,6 +32,18 @@ FAMILIES: dict[str, dict[str, Any]] = {
     "qwen3_moe": {"num_experts": 8, "num_experts_per_tok": 2, "moe_intermediate_size": 576},
     "lfm2": {"layer_types": ["conv", "conv", "full_attention", "conv"], "block_auto_adjust_ff_dim": False},
 }
+
+
+SYSTEM = (
+    "You are a patient teacher of arithmetic. Work each problem one step at a time, write each step as an equation on "
+    "a line of its own, and do not skip a step. Then state the final answer in one short sentence."
+)
+
+
+def with_opening() -> Dataset:
+    """The laptop recipe's problems after a system prompt. With their worked example, they share about 110 tokens."""
+    system = {"role": "system", "content": SYSTEM}
+    return load_problems("practice-sums", instruction="").map(lambda row: {"prompt": [system, *row["prompt"]]})
 
 
 def save_model(folder: Path, problems: Dataset, family: str = "qwen3") -> str:
@@ -71,6 +84,7 @@ class Workload:
     prompt_ids: list[list[int]]
     responses: list[list[int]]
     mixed_order: list[int]  # the first n of these groups are the mixed ones
+    seed: int
 
     @classmethod
     def draw(
@@ -91,7 +105,7 @@ class Workload:
             max(2, min(max_length, round(max_length / 2 * math.exp(rng.gauss(0, 0.45))))) for _ in range(size)
         ] * groups
         responses = [rng.choices(range(3, len(tokenizer)), k=n - 1) + [tokenizer.eos_token_id] for n in lengths]
-        return cls(chosen, prompt_ids, responses, rng.sample(range(groups), groups))
+        return cls(chosen, prompt_ids, responses, rng.sample(range(groups), groups), seed)
 
     @property
     def group_size(self) -> int:
