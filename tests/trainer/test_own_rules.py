@@ -10,9 +10,10 @@ import torch
 from transformers import AttentionInterface, AttentionMaskInterface
 
 from oppo_trl import OPPOConfig, token_credit
-from oppo_trl.credit import CreditRule, ValueCredit
+from oppo_trl.credit import CreditRule, Outcomes, ValueCredit
 from oppo_trl.errors import InputError
 from oppo_trl.runs.records import read_records
+from oppo_trl.shared.names import load_named
 from tests import reference
 from tests.scripted import (
     MIXED,
@@ -217,3 +218,16 @@ def test_the_docs_loop_goes_from_a_model_and_ids_to_the_papers_advantages(tmp_pa
         for i, advantages in zip(own, expected, strict=True):
             assert found["credit"].advantages[i, : len(advantages)].tolist() == pytest.approx(advantages, abs=1e-3)
     assert found["model"].lm_head.weight.ne(model.lm_head.weight).any()
+
+
+def test_the_gigpo_example_compares_turns_that_began_alike():
+    rule = load_named(f"{DOCS.parent}/examples/gigpo.py:GiGPO", "credit")(discount=0.5)
+    # Each episode acts (1), reads an observation (7 or 8) and acts again. The last ends after its first turn.
+    ids = torch.tensor([[1, 7, 1, 1], [1, 7, 1, 0], [1, 8, 1, 0], [1, 0, 0, 0]])
+    steps = torch.tensor([[0, -1, 1, 1], [0, -1, 1, -1], [0, -1, 1, -1], [0, -1, -1, -1]])
+    rewards = torch.tensor([1.0, 0.0, 1.0, 1.0])
+    outcomes = Outcomes(rewards, rewards, torch.full((4,), 10.0), 4, completion_ids=ids, steps=steps)
+    credit = rule(torch.zeros(4, 4), steps >= 0, outcomes) - 10
+    assert credit[:, 0].tolist() == pytest.approx(grpo_advantages([0.5, 0.0, 0.5, 1.0]), abs=1e-5)
+    assert credit[:3, 2].tolist() == pytest.approx([*grpo_advantages([1.0, 0.0]), 0.0], abs=1e-5)
+    assert credit[0, 3] == credit[0, 2]
