@@ -35,7 +35,7 @@ def trainer(options: dict[str, Any]) -> OPPOTrainer:
     size, told, name = options.pop("size"), options.pop("rewards"), options.pop("model")
     lakes = lake.maps(size, "train", 2000)
     if name == "toy":
-        given = _toy(options["seed"])
+        given: dict[str, Any] = _toy(options["seed"])
     else:
         lora = LoraConfig(r=16, lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM")
         given = {"model": AutoModelForCausalLM.from_pretrained(name, dtype="float32"), "peft_config": lora}
@@ -44,7 +44,7 @@ def trainer(options: dict[str, Any]) -> OPPOTrainer:
         # A `rollout_func` is given only the prompts, so there each is a map, which the policy does not read.
         return lake.play(trainer.model, trainer.processing_class, TOY_PROMPT if name == "toy" else PROMPT, prompts)
 
-    fixed = {"success_reward": "success", "max_completion_length": 256, "lr_scheduler_type": "constant"}
+    fixed: dict[str, Any] = {"success_reward": "success", "max_completion_length": 256, "lr_scheduler_type": "constant"}
     fixed |= {"save_strategy": "no", "report_to": "none", "activation_checkpointing": False, "disable_tqdm": True}
     return OPPOTrainer(
         **given,

@@ -85,7 +85,7 @@ class PolicyPass:
         if top_ids is not None:
             pairs, top_ids = _pairs(input_ids, attention_mask, width), top_ids.cpu()
             top = [top_ids[row, : len(pair.response)] for row, pair in zip(rows, pairs, strict=True)]
-            scores = self._run(model, pairs or [FILLER], router, top)
+            scores = self._run(model, pairs or [FILLER], router, top or [torch.zeros(1, 1, dtype=torch.long)])
             output = output._replace(top_log_probs=output.log_probs.new_zeros(top_ids.shape))
         elif not needs_trl:
             scores = self._run(model, _pairs(input_ids, attention_mask, width) or [FILLER], router)
@@ -137,19 +137,21 @@ def _pairs(input_ids: Tensor, attention_mask: Tensor, width: int) -> list[Pair]:
 
 
 def _filled(output: PolicyOutput, rows: Sequence[int], scores: Sequence[Scores]) -> PolicyOutput:
-    router_loss = scores[0].router_loss if scores else None
-    if not rows:  # the filler's pass enters the graph with a weight of 0
-        connected = output.log_probs + 0 * sum(each.log_probs.sum() for each in scores)
-        return output._replace(log_probs=connected, router_loss=None if router_loss is None else 0 * router_loss)
+    """With no `rows`, a filler's scores enter each table with a weight of 0: ZeRO-3 counts the outputs that are used."""
+    if not scores:
+        return output
 
     def fill(table: Tensor | None, values: Sequence[Any]) -> Any:
         if table is None or values[0] is None:
             return table
+        if not rows:
+            return table + 0 * values[0].sum()
         block = pad_sequence(list(values), batch_first=True).to(table)
         block = torch.cat([block, torch.zeros_like(table[: len(rows), block.size(1) :])], dim=1)
         return table.index_copy(0, torch.tensor(rows, device=table.device), block)
 
-    log_probs, entropy, _, _, top = zip(*scores, strict=True)
+    log_probs, entropy, (router_loss, *_), _, top = zip(*scores, strict=True)
+    router_loss = router_loss if rows or router_loss is None else 0 * router_loss
     return PolicyOutput(
         fill(output.log_probs, log_probs), fill(output.entropy, entropy), router_loss, fill(output.top_log_probs, top)
     )

@@ -29,7 +29,7 @@ def teacher(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def url(teacher, tmp_path_factory):
-    with serve(teacher, tmp_path_factory.mktemp("server") / "log") as url:
+    with serve(teacher, tmp_path_factory.mktemp("server") / "log", "--dtype", "float32") as url:
         yield url
 
 
