@@ -137,7 +137,7 @@ def _pairs(input_ids: Tensor, attention_mask: Tensor, width: int) -> list[Pair]:
 
 
 def _filled(output: PolicyOutput, rows: Sequence[int], scores: Sequence[Scores]) -> PolicyOutput:
-    """With no `rows`, a filler's scores enter each table with a weight of 0: ZeRO-3 counts the outputs that are used."""
+    """With no `rows`, a filler's scores enter each table at weight 0: ZeRO-3 counts the outputs that are used."""
     if not scores:
         return output
 

@@ -1,5 +1,6 @@
 """Runs every case in one launch: `python -m tests.trainer.rank_cases FOLDER`. One process runs the same code."""
 
+import os
 import sys
 from contextlib import nullcontext
 from pathlib import Path
@@ -9,6 +10,7 @@ from peft import LoraConfig
 
 from oppo_trl import OPPOConfig, OPPOTrainer
 from tests import restarting
+from tests.examples.fsdp_on_cpu import allow_fsdp
 from tests.scripted import MIXED, ONE_RIGHT, PLAIN, RIGHT, SETTINGS, WRONG, G, Script, build, trust_the_oracle
 from tests.vision import pictured_problems
 
@@ -159,6 +161,8 @@ SAMPLING = ("restarts", "imitation", "a multimodal model on text", "images")
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
+    if os.environ.get("ACCELERATE_USE_FSDP") == "true":
+        allow_fsdp()
     for name in sys.argv[2:] or [*CASES, *SAMPLING]:
         result = (run if name in CASES else run_sampling)(folder, name, ranks=2)
         torch.save(result, folder / f"{name}.{torch.distributed.get_rank()}.pt")

@@ -64,6 +64,20 @@ def test_two_ranks_train_as_one_process_does(two_ranks, one_process, name):
         assert "ranks holds a whole copy of the teacher" in output
 
 
+def test_distillation_under_fsdp2(tmp_path, one_process):
+    names = ["a teacher's score of each token", "a teacher's likeliest tokens"]
+    options = {"launcher_args": ["--num_processes", 2, "--mixed_precision", "no"], "timeout": 600}
+    done = launch("fsdp2", rank_cases.__file__, str(with_models(tmp_path)), *names, **options)
+    assert done.returncode == 0, done.stdout[-6000:]
+    start = dict(tiny_model().named_parameters())
+    for name in names:
+        sharded, alone = torch.load(tmp_path / f"{name}.0.pt"), one_process(name)
+        assert sharded["teacher weights held"] < 0.6 * alone["teacher weights held"]
+        assert_same_update(
+            *(torch.cat([(x["weights"][k] - start[k]).flatten() for k in start]) for x in (sharded, alone))
+        )
+
+
 @pytest.mark.parametrize("name", ["group split across ranks", "padded passes, one row each"])
 def test_the_savings_change_no_update_on_two_ranks(two_ranks, name):
     _, folder, _ = two_ranks
