@@ -28,6 +28,7 @@ from ..trl_compat import (
     prepare_deepspeed,
     prepare_fsdp,
 )
+from ..trl_compat.versions import require_trl
 
 if TYPE_CHECKING:
     from ..config import OPPOConfig
@@ -87,6 +88,8 @@ def prepare_teacher(teacher: Any, args: "OPPOConfig", accelerator: Accelerator) 
         teacher = _load(teacher, args, accelerator)
     teacher.requires_grad_(False).eval()
     base = teacher.get_base_model() if is_peft_model(teacher) else teacher
+    if base.get_output_embeddings().weight.is_meta and getattr(base, "hf_device_map", None):
+        require_trl("1.20", "A teacher whose output layer is offloaded")
     add_fused_lm_head(base, temperature=args.temperature, cast_lm_head_to_fp32=args.cast_lm_head_to_fp32)
     config = base.config.get_text_config()
 
