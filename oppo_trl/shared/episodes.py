@@ -19,7 +19,7 @@ from trl import GRPOConfig, GRPOTrainer
 
 from ..errors import InputError
 from ..prompts import encode_prompt
-from ..trl_compat import overriding
+from ..trl_compat.playing import environment_tools, play_episodes
 from .agents import Agent, prompt_of
 from .grader import Episode
 from .sampling import Decoding, Sampler, derive_seed
@@ -101,8 +101,8 @@ class AgentLoop:
         trainer, turns = self._trainer, _Turns(sampler, decoding, [own for _, own in seeds], self._stop)
         trainer.model.config.max_position_embeddings = sampler.context_length or 2**31
         self._problem_seeds = (shared for shared, _ in seeds)
-        with self._apart(), overriding(trainer, _generate_single_turn=turns):
-            batch = trainer._generate_and_score_completions([dict(row) for row in rows])
+        with self._apart():
+            batch = play_episodes(trainer, [dict(row) for row in rows], turns)
         seen, masks = self._seen, batch.get("tool_mask")
         return [
             Episode(
@@ -125,7 +125,7 @@ class AgentLoop:
         name = row.get("environment") if isinstance(factory, Mapping) else None
         if isinstance(factory, Mapping) and name not in factory:
             raise InputError(f"A row's `environment` is {name!r}. Give each row one of: {', '.join(factory)}.")
-        return self._trainer._env_tools[name]
+        return list(environment_tools(self._trainer, name))
 
     def _watch(self, **kwargs: Any) -> list[float]:
         """TRL shows an episode's messages and environment only to a reward function."""
