@@ -118,7 +118,7 @@ def _split_thinking(turn: Message) -> tuple[str, Any]:
 
 
 def _role(turn: Message) -> str:
-    role = str(turn.get("role") or turn.get("from")).lower()
+    role = str(turn.get("role") or turn.get("from")).strip().lower()
     return _SHAREGPT_ROLES.get(role, role)
 
 

@@ -306,3 +306,13 @@ def test_a_finished_run_can_be_extended(sources, run):
     assert same(saved_weights(run / "earlier-run-1"), before)
     assert same(saved_weights(run), saved_weights(run / "checkpoint-4"))
     assert not same(saved_weights(run), before)
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+@pytest.mark.parametrize("name", ["gradient_checkpointing", "activation_checkpointing"])
+def test_either_name_of_checkpointing_works_with_no_warning(name):
+    def is_on(*more):
+        args = vars(parse(["--config", "smollm2_laptop", *more])[1])
+        return args.get("activation_checkpointing", args.get("gradient_checkpointing"))
+
+    assert (is_on(), is_on(f"--{name}"), is_on(f"--{name}=false")) == (False, True, False)

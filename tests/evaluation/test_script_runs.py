@@ -114,6 +114,18 @@ def test_a_lora_with_added_tokens_loads_as_peft_loads_it(base, saved):
     assert ModelFiles("run").needs_transformers
 
 
+def test_an_activated_lora_acts_after_its_invocation_as_in_peft(base):
+    config = LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear", alora_invocation_tokens=[7, 8])
+    config.init_lora_weights, config.lora_alpha = False, 64
+    model, prompt = get_peft_model(base, config).eval(), [4, 5, 7, 8, 9]
+    model.save_pretrained("adapter")
+    options = {"input_ids": torch.tensor([prompt]), "max_new_tokens": 8, "do_sample": False}
+    expected = model.generate(**options)[0, len(prompt) :].tolist()
+    with model.disable_adapter():
+        assert model.generate(**options)[0, len(prompt) :].tolist() != expected
+    assert load_sampler("adapter").sample([prompt] * 2, max_new_tokens=8, temperature=0) == [expected] * 2
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_lora_on_merged_weights_is_refused_until_they_are_saved(base, dtype):
     first = LoraConfig(target_modules=["v_proj"], init_lora_weights=False)
