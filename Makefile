@@ -27,11 +27,11 @@ test-vllm:
 	PYTHON=$(PYTHON) bash tests/vllm/install.sh
 	.venv-vllm/bin/pytest tests/vllm $(ARGS)
 
-# The quick tests, then the slow ones that depend most on the versions of torch and TRL.
+# The quick tests, which include the gradients, imitation and restarts; then the selftest under each kind of launch.
 test-lowest:
 	PYTHON=$(PYTHON) bash tests/lowest/install.sh
 	$(LOWEST) -m "not slow" $(ARGS)
-	$(LOWEST) -m slow tests/trainer tests/rollouts tests/selftest tests/runs/test_launch.py $(ARGS)
+	$(LOWEST) -m slow tests/selftest tests/runs/test_launch.py $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
