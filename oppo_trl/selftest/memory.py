@@ -10,7 +10,7 @@ from accelerate.utils import gather_object
 from ..oracle.hints import named_fields
 from .findings import Findings, Measure
 from .problems import GROUP, problem
-from .trials import Paths, Response, Steps, TrialTrainer
+from .trials import MICRO_STEPS, Paths, Response, Steps, TrialTrainer
 
 FULLEST = 0.95  # of a device: past this, fragmentation ends a long run sooner or later
 _FILLER = "Here is some background, which the question does not need. "
@@ -26,21 +26,22 @@ def check_memory(
     finding = findings.begin("memory at full length", smaller)
     context = trainer._passes.scorer.max_length or sys.maxsize
     filler = trainer._tokenizer(_FILLER, add_special_tokens=False)["input_ids"]
-    spare = max(0, min(max_prompt_length or 0, context // 2) - len(sampled.prompt_ids))
-    preamble = trainer._tokenizer.decode((filler * spare)[:spare])
     columns = named_fields(trainer.args.oracle_template) - {"sibling"}
-    # Each begins with a number of its own. An opening that they shared would be computed once.
-    problems = [problem(GROUP * i, columns, f"{i}. {preamble}") for i in range(size)]
-    rows = [row | {"made_up": right} for row in problems for right in (0.0, 1.0)]
+    (shortest,) = trainer._tokenize_prompts(trainer.prompts_of([problem(0, columns, "0. ")]))[0]
+    spare = max(0, min(max_prompt_length or 0, context // 2) - len(shortest))
+    preamble = trainer._tokenizer.decode((filler * spare)[:spare])
+    # Each row begins with a number of its own, since whatever rows share is computed once.
+    problems = [problem(0, columns, f"{i}. {preamble}") for i in range(MICRO_STEPS * size)]
+    rows = [row | {"made_up": float(i % GROUP)} for i, row in enumerate(problems)]
     prompt_length = max(map(len, trainer._tokenize_prompts(trainer.prompts_of(rows))[0]))
     length = trainer.max_completion_length or trainer._passes.scorer.max_length or 2048
     length = max(1, min(length, context - prompt_length))
 
-    # Unplaced, TRL sorts by length: the short rows leave their gradients, and then come the long, no two to a prompt.
+    # The second micro-step has the peak, since the first has left its gradients.
     backend, measured = torch.get_device_module(device), device.type in ("cuda", "xpu")
     if measured:
         backend.reset_peak_memory_stats()
-    yield from trainer.step(replace(paths, placement=False), rows, [sampled.resized(1), sampled.resized(length)] * size)
+    yield from trainer.step(replace(paths, placement=False), rows, [sampled.resized(length)] * len(rows))
     shape = f"{size} × ({prompt_length:,} + {length:,}) tokens"
     if not measured:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
