@@ -22,6 +22,7 @@ MOVED = {
     "evaluation.reward_names": "shared.reward_names",
     "evaluation.sandbox": "rewards.code.sandbox",
     "evaluation.sampling": "shared.sampling",
+    "evaluation.shared_model": "evaluation.responses",
     "evaluation.signatures": "shared.calls",
     "rollouts.success": "shared.success",
     "training": "runs",

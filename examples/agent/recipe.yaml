@@ -8,6 +8,7 @@ output_dir: runs/agent
 model_name_or_path: Qwen/Qwen3-0.6B
 chat_template_kwargs: {enable_thinking: false}
 use_peft: true
+lora_dropout: 0.0  # so that the oracle can reuse the policy's scores
 
 dataset_name: examples/agent/problems.jsonl
 environment_factory: examples/agent/game.py:GuessTheNumber

@@ -8,6 +8,7 @@ output_dir: runs/code_task
 
 model_name_or_path: HuggingFaceTB/SmolLM2-135M-Instruct
 use_peft: true
+lora_dropout: 0.0  # so that the oracle can reuse the policy's scores
 
 dataset_name: examples/code_task/problems.jsonl
 reward_funcs: [code_reward]

@@ -35,7 +35,7 @@ CHOICES = {
 }
 
 
-def check_settings(args: OPPOConfig, model: ModelConfig, rewards: Sequence[Any] = ()) -> None:
+def check_settings(args: OPPOConfig, model: ModelConfig) -> None:
     """What needs no file: names, combinations, and the packages that the flags call for."""
     for name, choices in CHOICES.items():
         if getattr(args, name) not in choices:
