@@ -15,6 +15,7 @@ from oppo_trl.cli import main
 from oppo_trl.oracle import Oracle
 from oppo_trl.report.check import check_oracle
 from tests import reference
+from tests.evaluation.conftest import read_lines
 from tests.phrases import save_talker
 from tests.tiny import save_tiny
 from tests.tiny_run import write_rows
@@ -38,6 +39,9 @@ class Later(CreditRule):
 class Raw(CreditRule):
     def __call__(self, evidence, mask, outcomes):
         return evidence
+
+def lengths(steps, **kwargs):
+    return [[len(step) for step in own] for own in steps]
 """
 
 
@@ -124,6 +128,15 @@ def test_step_rewards_are_added_at_their_own_tokens(guesser):
             ]
             assert new.advantages == pytest.approx(expected, abs=1e-4)
     assert max(max(response.steps) for group in stepped.shown for response in group.responses) > 0
+
+
+def test_the_flags_for_steps_reach_the_check_and_training(given, tmp_path):
+    steps = ["--step_reward_func", "rules.py:lengths", "--step_separator", r"\n"]  # as a shell hands it over
+    main(["check", *given, *steps])
+    assert '"step_rewards":[' in (tmp_path / "check/oracle-check.html").read_text().replace(" ", "")
+    main(["train", *given, *steps, "--output_dir=run", "--max_steps=1", "--credit_log_steps=1"])
+    records = read_lines(next((tmp_path / "run/credit_records").iterdir()))
+    assert max(len(record["step_rewards"]) for record in records) > 1
 
 
 @pytest.mark.parametrize("says", [RIGHT, WRONG])
