@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Many containers set this. The tests start dozens of processes, and each would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 # The prompts that `make bench` times: a copy of DeepScaleR beside the checkout if there is one, or else the Hub's.
 BENCH_DATA ?= $(or $(wildcard ../shared/data/deepscaler_10k.jsonl),agentica-org/DeepScaleR-Preview-Dataset)

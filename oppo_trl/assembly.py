@@ -124,6 +124,8 @@ class Passes:
         rule = generation.credit.rule
         if top_k_of(rule):
             return None  # they are only shown, so any pass will do
+        if generation.holds("sampling_mask"):
+            return "under top-k or top-p, vLLM's are taken over the sampled candidates"
         if self.savings.why_not_reused or generation.holds("old_per_token_logps"):
             return self.savings.why_not_reused
         if self.trl.has_own_loss:

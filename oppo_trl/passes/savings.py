@@ -74,7 +74,6 @@ def find_savings(trl: TRLAdapter, is_grpo: bool, may_see_images: bool) -> Saving
             (why_not_unpadded, why_not_unpadded),
             ("the model has dropout", random),
             ("its position encoding changes with the longest row of a pass", positions_depend_on_length(model)),
-            ("under top-k or top-p, vLLM's are taken over the sampled candidates", trl.samples_with_candidates),
         ),
     )
 
