@@ -5,6 +5,7 @@ goal, and fails in a hole or after half as many turns again as the shortest way 
 brings the goal nearer, and else -1.
 """
 
+import copy
 import zlib
 from collections import deque
 from functools import cache
@@ -32,8 +33,8 @@ def turn_limit(size: int) -> int:
 class Episode:
     def __init__(self, lake: str) -> None:
         self.rows = lake.split("/")
-        self.env = FrozenLakeEnv(desc=self.rows, is_slippery=False)
-        self.cell, self.distances = divmod(int(self.env.reset(seed=0)[0]), len(self.rows)), _distances(lake)
+        self.env = copy.copy(_at_start(lake))
+        self.cell, self.distances = divmod(int(self.env.s), len(self.rows)), _distances(lake)
         self.rewards: list[float] = []
         self.success, self.over = 0.0, False
 
@@ -50,6 +51,14 @@ class Episode:
             self.cell, self.success = divmod(int(state), len(self.rows)), float(reward)
         self.rewards.append(1.0 if self.distances.get(self.cell, before) < before else -1.0)
         self.over = self.over or len(self.rewards) == turn_limit(len(self.rows))
+
+
+@cache
+def _at_start(lake: str) -> FrozenLakeEnv:
+    """Episodes share its table of moves, which takes longer to build than they take to play."""
+    env = FrozenLakeEnv(desc=lake.split("/"), is_slippery=False)
+    env.reset(seed=0)
+    return env
 
 
 def _tile(rows: list[str], row: int, column: int) -> str | None:

@@ -18,5 +18,4 @@ settings:
   steps, discount 0: {rewards: steps, step_discount: 0.0}
   steps, discount 0.5: {rewards: steps, step_discount: 0.5}
   steps, discount 1: {rewards: steps, step_discount: 1.0}
-  GiGPO, one sum: {rewards: sum, credit: "examples/gigpo.py:GiGPO"}
-  GiGPO, outcome alone: {rewards: outcome, credit: "examples/gigpo.py:GiGPO"}
+  GiGPO: {rewards: sum, credit: "examples/gigpo.py:GiGPO"}
