@@ -20,6 +20,7 @@ from transformers.integrations.deepspeed import (
 from ..errors import InputError
 from ..passes.scoring import Scorer
 from ..prompts import is_empty_tokenizer
+from ..shared.cpu import gains_from_bfloat16
 from ..shared.loading import load_by_kwargs
 from ..trl_compat import (
     add_fused_lm_head,
@@ -46,9 +47,8 @@ def load_tokenizer(model: Any, init_kwargs: Any, trust_remote_code: bool, argume
     name = model if isinstance(model, str) else get_config_model_id(model.config)
     if not name:
         raise InputError(f"The model was built in memory, so it has no tokenizer to load. Pass `{argument}`.")
-    kwargs = {key: value for key, value in (init_kwargs or {}).items() if key in ("revision", "token", "cache_dir")}
+    kwargs = _hub_kwargs(init_kwargs, trust_remote_code)
     try:
-        kwargs["trust_remote_code"] = trust_remote_code
         kind = AutoProcessor if _reads_images(model, kwargs) else AutoTokenizer
         tokenizer = kind.from_pretrained(name, padding_side="left", truncation_side="left", **kwargs)
     except (OSError, ValueError) as error:
@@ -58,6 +58,12 @@ def load_tokenizer(model: Any, init_kwargs: Any, trust_remote_code: bool, argume
     if is_empty_tokenizer(getattr(tokenizer, "tokenizer", tokenizer)):
         raise InputError(f"{name!r} holds no tokenizer files. Pass `{argument}`.")
     return tokenizer
+
+
+def _hub_kwargs(init_kwargs: Any, trust_remote_code: bool) -> dict[str, Any]:
+    """Those of a model's arguments that also find its other files."""
+    kept = {key: value for key, value in (init_kwargs or {}).items() if key in ("revision", "token", "cache_dir")}
+    return kept | {"trust_remote_code": trust_remote_code}
 
 
 def _reads_images(model: Any, hub_kwargs: dict[str, Any]) -> bool:
@@ -127,11 +133,21 @@ def _init_kwargs(args: "OPPOConfig") -> dict[str, Any]:
     return dict(args.teacher_model_init_kwargs) if isinstance(args.teacher_model_init_kwargs, dict) else {}
 
 
+def _keeps_saved_dtype(name: str, args: "OPPOConfig", accelerator: Accelerator) -> bool:
+    if accelerator.device.type != "cpu":
+        return True  # TRL's default of float32 would double the memory of a teacher that was saved in bfloat16
+    # Only distillation can bear bfloat16's rounding: the other rules scale their evidence up.
+    if args.credit != "distill" or args.oracle_dtype == "float32" or accelerator.num_processes > 1:
+        return False
+    hub_kwargs = _hub_kwargs(_init_kwargs(args), args.trust_remote_code)
+    return gains_from_bfloat16(AutoConfig.from_pretrained(name, **hub_kwargs))
+
+
 def _load(name: str, args: "OPPOConfig", accelerator: Accelerator) -> Any:
     kwargs = _init_kwargs(args)
     placed = "device_map" in kwargs or "quantization_config" in kwargs
-    # TRL's default of float32 would double the memory of a teacher that was saved in bfloat16.
-    kwargs.setdefault("dtype", "float32" if accelerator.device.type == "cpu" else "auto")
+    if "dtype" not in kwargs:
+        kwargs["dtype"] = "auto" if _keeps_saved_dtype(name, args, accelerator) else "float32"
     kwargs.setdefault("device_map", {"": accelerator.device} if placed else None)
     kwargs.setdefault("trust_remote_code", args.trust_remote_code)
     with ExitStack() as stack:

@@ -15,7 +15,8 @@ from oppo_trl.check.rollouts import Rollouts
 from oppo_trl.check.settings import SampleSettings
 from oppo_trl.cli import main
 from oppo_trl.shared import cpu
-from tests.tiny import save_tiny
+from tests.scripted import MIXED, Script, build, update
+from tests.tiny import save_tiny, tiny_model
 from tests.tiny_run import write_rows
 
 pytestmark = pytest.mark.skipif(torch.accelerator.is_available(), reason="only a CPU is tuned")
@@ -103,6 +104,26 @@ def test_a_run_goes_on_as_it_began_on_another_processor(began_with, train, tmp_p
     monkeypatch.setattr(cpu, "has_native_bfloat16", lambda: not began_with)
     train_again = ["--use_peft", "--max_steps=2", f"--resume_from_checkpoint={tmp_path}/run/checkpoint-1"]
     assert train(*train_again) == first
+
+
+@pytest.mark.parametrize(
+    ("settings", "teacher", "expected"),
+    [
+        ({"credit": "distill"}, "bfloat16", torch.bfloat16),
+        ({"credit": "distill"}, "float32", torch.float32),
+        ({"credit": "distill", "oracle_dtype": "float32"}, "bfloat16", torch.float32),
+        ({"credit": "oppo"}, "bfloat16", torch.float32),
+    ],
+)
+def test_a_teacher_stays_in_bfloat16_only_for_distillation(settings, teacher, expected, saved, tmp_path):
+    def trainer(**more):
+        named = {"teacher_model_name_or_path": saved[teacher]}
+        return build(tmp_path / "run", Script(*[MIXED] * 4), tiny_model(seed=1), **settings | named | more)
+
+    chosen, exact = trainer(), trainer(teacher_model_init_kwargs={"dtype": "float32"})
+    assert chosen.teacher_model.dtype == expected
+    found, wanted = update(chosen), update(exact)
+    assert (found - wanted).norm() < 0.05 * wanted.norm()
 
 
 def test_an_evaluation_that_began_elsewhere_is_not_refused(saved, tmp_path, monkeypatch):
