@@ -73,14 +73,22 @@ class Monitor(TrainerCallback):
                 "finite number, or None for a response that cannot be graded.",
             )
         if all(rollout.cut_off for rollout in rollouts):
-            masked = (
-                ", and mask_truncated_completions leaves nothing to train on" * self.args.mask_truncated_completions
-            )
+            self._warn_of_no_end()
+
+    def _warn_of_no_end(self) -> None:
+        masked = ", and mask_truncated_completions leaves nothing to train on" * self.args.mask_truncated_completions
+        if not self.trl.has_rollout_func:
             self.warn_once(
                 "cut off",
                 f"Every response of a batch was cut off at max_completion_length={self.args.max_completion_length}"
                 f"{masked}. Raise it, or turn the model's thinking off (chat_template_kwargs). If the responses run on "
                 "after their answer, check the tokenizer's eos_token.",
+            )
+        elif masked:  # otherwise no harm is done: an environment often ends an episode with no stop token
+            self.warn_once(
+                "cut off",
+                f"No response that rollout_func gave ends in a stop token, so all count as cut off{masked}. End "
+                "them with the tokenizer's eos_token, or turn that option off.",
             )
 
     def _announce(self, success: Success) -> None:

@@ -130,8 +130,18 @@ def test_one_warning_where_the_hint_would_be_absent_or_senseless(tmp_path, caplo
 
 
 def test_it_warns_at_once_when_every_response_is_cut_off(tmp_path, caplog):
-    build(tmp_path, Script(MIXED, truncated=[(0, i) for i in range(4)]), gradient_accumulation_steps=1).train()
+    settings = {"gradient_accumulation_steps": 1, "generation_kwargs": {"suppress_tokens": TOKENIZER.all_special_ids}}
+    trainer = build(tmp_path, Script(MIXED), trainer_kwargs={"reward_funcs": lambda **_: MIXED}, **settings)
+    trainer.rollout_func = None
+    trainer.train()
     assert "cut off at max_completion_length=16" in caplog.text
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_episodes_with_no_stop_token_are_warned_of_only_if_that_masks_them(tmp_path, caplog, masked):
+    script = Script(MIXED, truncated=[(0, i) for i in range(4)])
+    build(tmp_path, script, gradient_accumulation_steps=1, mask_truncated_completions=masked).train()
+    assert ("cut off" in caplog.text) == masked and "max_completion_length" not in caplog.text
 
 
 def test_a_useless_oracle_costs_at_most_a_quarter_of_training(tmp_path):
