@@ -42,9 +42,9 @@ def find_teacher(
     if rule is None or not rule.needs_oracle or (teacher is None and args.teacher_server_url is None):
         return None, None
     if args.teacher_server_url is None:
-        return teacher, teacher_tokenizer(
-            teacher, args, policy_tokenizer
-        ) if processing_class is None else processing_class
+        if processing_class is None:
+            processing_class = teacher_tokenizer(teacher, args, policy_tokenizer)
+        return teacher, processing_class
     rows = [row for each in datasets_of(dataset, None) for row in first_rows(each, 20) if row.get("prompt")]
     if any(row.get("image") or row.get("images") or has_images(row["prompt"]) for row in rows):
         raise InputError("The prompts hold images, which a served teacher does not get. Unset teacher_server_url.")

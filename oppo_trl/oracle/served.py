@@ -43,11 +43,8 @@ class ServedTeacher(torch.nn.Module):
         self.url = _base_url(url)
         try:
             (card, *_) = self.ask("/v1/models", patient=False)["data"]
-            self.name, self.source, self.context = (
-                card["id"],
-                card.get("root") or card["id"],
-                int(card["max_model_len"]),
-            )
+            self.name, self.source = card["id"], card.get("root") or card["id"]
+            self.context = int(card["max_model_len"])
         except TeacherUnavailable as error:
             raise InputError(
                 f"teacher_server_url: the server {error} Check the address, and that vLLM has finished starting."
@@ -71,15 +68,9 @@ class ServedTeacher(torch.nn.Module):
                 with urlopen(request, timeout=TIMEOUT if patient else FIRST_TIMEOUT) as reply:
                     return json.load(reply)
             except HTTPError as error:
-                fault, passing = (
-                    f"answered {error.code} ({_message(error)})",
-                    error.code in (408, 429) or error.code >= 500,
-                )
-            except (
-                OSError,
-                HTTPException,
-                ValueError,
-            ) as error:  # ValueError: an answer that is not JSON, or is cut off
+                fault = f"answered {error.code} ({_message(error)})"
+                passing = error.code in (408, 429) or error.code >= 500
+            except (OSError, HTTPException, ValueError) as error:  # the last: an answer that is not whole JSON
                 fault, passing = f"gave no usable answer ({getattr(error, 'reason', error)})", True
             if pause is None or not passing:
                 break
@@ -148,13 +139,11 @@ class ServedScorer(Scorer):
         distinct = dict(zip(keys, pairs, strict=True))
         threads = ThreadPoolExecutor(AT_ONCE)
         try:
-            found = dict(
-                zip(distinct, threads.map(lambda pair: model.score(pair, top_k), distinct.values()), strict=True)
-            )
+            answers = threads.map(lambda pair: model.score(pair, top_k), distinct.values())
+            found = dict(zip(distinct, answers, strict=True))
         finally:
-            threads.shutdown(
-                cancel_futures=True
-            )  # after one lasting fault, the requests in the queue need not fail too
+            # After one lasting fault, the requests in the queue need not fail too.
+            threads.shutdown(cancel_futures=True)
         for scores in found.values():
             if scores.top_ids is not None:  # a model may have more embeddings than its tokenizer has tokens
                 scores.top_ids.masked_fill_(scores.top_ids >= self.config.vocab_size, -1)
