@@ -40,10 +40,12 @@ class Suite:
     samples: int = 0  # the length of the responses that each trainer samples itself, after a common opening
 
 
-SELF = {"self, 100% mixed": Case("self", 1.0), "self, 50% mixed": Case("self")}
+ALL_MIXED = {"self, 100% mixed": Case("self", 1.0)}
+SELF = ALL_MIXED | {"self, 50% mixed": Case("self")}
 TEACHER = {"teacher, 50% mixed": Case("teacher")}
 QUARTER = {f"{oracle}, 25% mixed": Case(oracle, 0.25) for oracle in ("self", "teacher")}
-MAIN = SELF | {"teacher, 100% mixed": Case("teacher", 1.0)} | TEACHER | QUARTER
+GRPO = {"GRPO": Case("grpo")}
+MAIN = GRPO | SELF | {"teacher, 100% mixed": Case("teacher", 1.0)} | TEACHER | QUARTER
 SAVINGS = ("skip_uniform_groups", "pack_sequences", "reuse_policy_scores")
 # Alone in its micro-batch, a row has no padding and needs no attention mask. Times are held against the faster GRPO.
 UNPADDED = {"GRPO, one row at a time": Case("grpo", 1.0, micro_batch=1)}
@@ -59,9 +61,9 @@ LONG = Suite(
 )
 # A rate of 0 keeps every trainer's weights, and so its samples, the same. GRPO is fastest with no checkpointing.
 WHOLE_STEP = Suite(
-    {"GRPO, one row at a time": Case("grpo", micro_batch=1), "GRPO, in one pass": Case("grpo", micro_batch=16)}
+    GRPO
+    | {"GRPO, one row at a time": Case("grpo", micro_batch=1), "GRPO, in one pass": Case("grpo", micro_batch=16)}
     | {"outcome, 50% mixed": Case("outcome", micro_batch=16), "self, 50% mixed": Case("self", micro_batch=16)},
-    rounds=5,
     groups=2,
     settings={"logging_steps": 1, "learning_rate": 0.0, "activation_checkpointing": False},
     model=PRETRAINED,
@@ -72,24 +74,28 @@ SUITES = {
     "whole step": WHOLE_STEP,
     "whole step memory": replace(WHOLE_STEP, rounds=1, measure="memory"),
     "pretrained": LONG,
-    "pretrained memory": replace(LONG, cases={"self, 100% mixed": Case("self", 1.0)}, rounds=1, measure="memory"),
+    "pretrained memory": replace(
+        LONG, cases=GRPO | ALL_MIXED, rounds=1, measure="memory"
+    ),
     **{
-        family: Suite(UNPADDED | SELF | (BALANCE_FEWER if "moe" in family else {}), model=family) for family in FAMILIES
+        family: Suite(GRPO | UNPADDED | SELF | (BALANCE_FEWER if "moe" in family else {}), model=family)
+        for family in FAMILIES
     },
     "main": Suite(UNPADDED | MAIN, rounds=5),
     "memory": Suite(MAIN | {"TRL's SDPO": Case("sdpo")}, rounds=1, measure="memory"),
     "savings": Suite(
-        UNPADDED
+        GRPO
+        | UNPADDED
         | SELF
         | TEACHER
         | {f"without {name}": Case("self", settings={name: False}) for name in SAVINGS}
         | {"on a logged step": Case("self", settings={"logging_steps": 1})}
     ),
-    "no checkpointing": Suite(SELF | TEACHER, settings={"activation_checkpointing": False}),
-    "long responses": Suite(SELF | TEACHER, groups=2, length_factor=10),
-    "large batch": Suite(SELF, rounds=2, groups=40),
+    "no checkpointing": Suite(GRPO | SELF | TEACHER, settings={"activation_checkpointing": False}),
+    "long responses": Suite(GRPO | SELF | TEACHER, groups=2, length_factor=10),
+    "large batch": Suite(GRPO | SELF, rounds=2, groups=40),
 }
-USUAL = ["whole step", "whole step memory", "pretrained", "pretrained memory", *FAMILIES, "savings", "limits"]
+USUAL = ["whole step", "whole step memory", "pretrained", "pretrained memory", "qwen3_moe", "lfm2", "savings", "limits"]
 
 
 def run_suite(
@@ -107,7 +113,7 @@ def run_suite(
     warm_up.prompt_ids = [ids[-8:] for ids in warm_up.prompt_ids]
     contenders = {
         name: Contender(case, model, warm_up, folder, bool(suite.samples), **settings)
-        for name, case in ({"GRPO": Case("grpo")} | suite.cases).items()
+        for name, case in suite.cases.items()
     }
     for contender in contenders.values():  # builds the optimiser's state
         contender.step(warm_up)
@@ -162,7 +168,7 @@ def table(name: str, lines: list[Line]) -> str:
     rows = [[f"{name}, {len(lines)} rounds", *columns], ["---"] * (len(columns) + 1)]
     rows.append([f"{best} (s, tokens or bytes)"])
     rows[-1] += [f"{statistics.median(read(line['steps'][best]) for line in lines):,.1f}" for read in columns.values()]
-    for case in [case for case in ["GRPO", *SUITES[name].cases] if case != best]:
+    for case in [case for case in SUITES[name].cases if case != best]:
         rows.append([case])
         for read in columns.values():
             ratios = [read(line["steps"][case]) / read(line["steps"][best]) for line in lines]
