@@ -12,7 +12,7 @@ WORKERS ?= -n 2 --dist loadfile
 LOWEST = PATH="$(CURDIR)/.venv-lowest/bin:$$PATH" pytest $(WORKERS) $(NEWER_ONLY)
 NEWER_ONLY = $(shell sed -n 's/^tests.*/--deselect "&"/p' tests/lowest/newer_only.txt)
 
-.PHONY: install demo test test-fast test-vllm test-lowest lint bench bench-learning bench-llm
+.PHONY: install demo test test-fast test-long test-vllm test-lowest lint bench bench-learning bench-llm
 
 install: .venv/.installed
 
@@ -20,10 +20,13 @@ demo: .venv/.installed
 	$(BIN)/oppo-trl demo --train_script examples/train_oppo.py $(ARGS)
 
 test: .venv/.installed-dev
-	$(BIN)/pytest $(WORKERS) $(ARGS)
+	$(BIN)/pytest $(WORKERS) -m "not long" $(ARGS)
 
 test-fast: .venv/.installed-dev
 	$(BIN)/pytest $(WORKERS) -m "not slow" $(ARGS)
+
+test-long: .venv/.installed-dev
+	$(BIN)/pytest $(WORKERS) -m long $(ARGS)
 
 test-vllm:
 	PYTHON=$(PYTHON) bash tests/vllm/install.sh

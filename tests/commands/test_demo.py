@@ -11,6 +11,7 @@ SCRIPT = Path(__file__).parents[2] / "examples" / "train_oppo.py"
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_short_demo_gains_25_points_and_can_be_repeated(tmp_path, capfd):
     run = tmp_path / "a demo"
     flags = ["--output_dir", str(run), "--max_steps", "40"]

@@ -80,7 +80,9 @@ def test_every_config_is_launched():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("config", SETUPS)
+@pytest.mark.parametrize(  # offloading first compiles DeepSpeed's CPU Adam
+    "config", [pytest.param(name, marks=pytest.mark.long) if "offload" in name else name for name in SETUPS]
+)
 def test_config(train, config):
     _, ranks, *_, teacher_sharded = SETUPS[config]
     reports, update = train(config)

@@ -8,6 +8,7 @@ from tests.launch import ROOT
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_notebook_learns_and_ends_with_the_credit_view(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "quickstart.ipynb", as_version=4)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
