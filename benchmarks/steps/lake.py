@@ -86,7 +86,9 @@ def play(model: Any, tokenizer: Any, prompt: str, lakes: list[str]) -> dict[str,
     token = cache(lambda word: tokenizer(word, add_special_tokens=False)["input_ids"][0])
     prompt_ids, episodes = tokenizer(prompt)["input_ids"], [Episode(lake) for lake in lakes]
     ids, masks = [list[int]() for _ in lakes], [list[int]() for _ in lakes]
-    past, row_of = model(torch.tensor([prompt_ids]), use_cache=True, logits_to_keep=1).cache, [0] * len(lakes)
+    output, row_of = model(torch.tensor([prompt_ids]), use_cache=True, logits_to_keep=1), [0] * len(lakes)
+    cache_name = "cache" if "cache" in output else "past_key_values"  # as an older transformers calls it
+    past = output[cache_name]
     while going := [i for i, episode in enumerate(episodes) if not episode.over]:
         branches: dict[tuple[int, ...], int] = {}
         for i in going:
@@ -96,7 +98,7 @@ def play(model: Any, tokenizer: Any, prompt: str, lakes: list[str]) -> dict[str,
             masks[i] += [0] * len(seen) + [1]
         table = torch.tensor(list(branches))  # (rows, 1 + new tokens)
         past.reorder_cache(table[:, 0])
-        logits = model(table[:, 1:], cache=past, use_cache=True, logits_to_keep=1).logits[:, -1]
+        logits = model(table[:, 1:], **{cache_name: past}, use_cache=True, logits_to_keep=1).logits[:, -1]
         for i, move in zip(going, logits[[row_of[i] for i in going]].softmax(-1).multinomial(1).tolist(), strict=True):
             ids[i] += move
             episodes[i].play(tokenizer.decode(move))
