@@ -11,7 +11,7 @@ from oppo_trl.credit import DistillCredit, Outcomes
 
 _SHARED = (
     *("output_dir", "seed", "learning_rate", "lr_scheduler_type", "max_steps", "max_completion_length"),
-    *("per_device_train_batch_size", "logging_steps", "teacher_model_name_or_path"),
+    *("per_device_train_batch_size", "logging_steps"),
 )
 
 
@@ -22,7 +22,7 @@ def distillation(options: dict[str, Any]) -> DistillationTrainer:
         **{name: options[name] for name in _SHARED},
         model_init_kwargs=float32,
         teacher_model_init_kwargs=dict(float32),
-        activation_checkpointing=False,
+        gradient_checkpointing=False,
         bf16=False,
         use_cpu=True,
         save_strategy="no",
@@ -30,7 +30,8 @@ def distillation(options: dict[str, Any]) -> DistillationTrainer:
     )
     lora = LoraConfig(r=options["lora_r"], lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM")
     problems = load_problems(options["dataset_name"], instruction="")
-    return DistillationTrainer(options["model_name_or_path"], args=args, train_dataset=problems, peft_config=lora)
+    policy, teacher = options["model_name_or_path"], options["teacher_model_name_or_path"]
+    return DistillationTrainer(policy, teacher, args, train_dataset=problems, peft_config=lora)
 
 
 class Fading(DistillCredit):
