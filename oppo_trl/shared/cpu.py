@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from <malloc.h>
-MOST_KEPT = 2 * 2**30  # bytes of freed memory
+MOST_KEPT = 2 * 2**30  # bytes
 _SECONDS = 0.5  # between looks at it
 
 
@@ -28,7 +28,8 @@ def keep_freed_memory(most: int = MOST_KEPT) -> None:
     """Make this process reuse the memory of freed tensors, as a GPU's caching allocator does.
 
     By default glibc hands each large tensor back to the kernel, and page faults then take up to a third of a step.
-    Holes in a heap that is never trimmed could add up without end, so once it holds `most` unused bytes they go back.
+    Holes in a heap that is never trimmed could add up without end. So they go back once it is `most` bytes larger than
+    the process has ever needed.
     """
     tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES", "LD_PRELOAD")) for name in os.environ)
     if torch.accelerator.is_available() or tuned or platform.libc_ver()[0] != "glibc":
@@ -43,18 +44,22 @@ def keep_freed_memory(most: int = MOST_KEPT) -> None:
 
 
 def _trim_when_large(libc: Any, most: int) -> None:
-    def unused() -> int:
-        """Resident and private, but not in use by malloc. A part of it is Python's own, which trimming leaves."""
+    def measure() -> tuple[int, int]:
+        """Bytes that are resident and private, and those of them that malloc has handed out."""
         resident, shared = map(int, Path("/proc/self/statm").read_text().split()[1:3])
         heap = libc.mallinfo2()
-        return (resident - shared) * os.sysconf("SC_PAGE_SIZE") - heap.uordblks - heap.hblkhd
+        return (resident - shared) * os.sysconf("SC_PAGE_SIZE"), heap.uordblks + heap.hblkhd
 
-    floor = max(unused(), 0)
+    resident, peak = measure()
+    others = max(resident - peak, 0)  # Python's own memory, which trimming leaves
     while True:
         time.sleep(_SECONDS)
-        if unused() > floor + most:
+        resident, used = measure()
+        peak = max(peak, used)  # the next step will need as much again
+        if resident > others + peak + most:
             libc.malloc_trim(0)
-            floor = max(unused(), 0)
+            resident, used = measure()
+            others = max(resident - used, 0)
 
 
 def has_native_bfloat16() -> bool:
