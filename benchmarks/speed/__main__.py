@@ -62,21 +62,21 @@ LONG = Suite(
 # A rate of 0 keeps every trainer's weights, and so its samples, the same. GRPO is fastest with no checkpointing.
 WHOLE_STEP = Suite(
     GRPO
-    | {"GRPO, one row at a time": Case("grpo", micro_batch=1), "GRPO, in one pass": Case("grpo", micro_batch=16)}
+    | {"GRPO, in one pass": Case("grpo", micro_batch=16)}
     | {"outcome, 50% mixed": Case("outcome", micro_batch=16), "self, 50% mixed": Case("self", micro_batch=16)},
     groups=2,
     settings={"logging_steps": 1, "learning_rate": 0.0, "activation_checkpointing": False},
     model=PRETRAINED,
     samples=24,
 )
+# With such short responses this is a fifth slower than a group at a time, but it takes the least memory.
+ROW_BY_ROW = {"GRPO, one row at a time": Case("grpo", micro_batch=1)}
 BALANCE_FEWER = {"balance_skipped_rows=False": Case("self", settings={"balance_skipped_rows": False})}
 SUITES = {
     "whole step": WHOLE_STEP,
-    "whole step memory": replace(WHOLE_STEP, rounds=1, measure="memory"),
+    "whole step memory": replace(WHOLE_STEP, cases=WHOLE_STEP.cases | ROW_BY_ROW, rounds=1, measure="memory"),
     "pretrained": LONG,
-    "pretrained memory": replace(
-        LONG, cases=GRPO | ALL_MIXED, rounds=1, measure="memory"
-    ),
+    "pretrained memory": replace(LONG, cases=GRPO | ALL_MIXED, rounds=1, measure="memory"),
     **{
         family: Suite(GRPO | UNPADDED | SELF | (BALANCE_FEWER if "moe" in family else {}), model=family)
         for family in FAMILIES
@@ -95,7 +95,7 @@ SUITES = {
     "long responses": Suite(GRPO | SELF | TEACHER, groups=2, length_factor=10),
     "large batch": Suite(GRPO | SELF, rounds=2, groups=40),
 }
-USUAL = ["whole step", "whole step memory", "pretrained", "pretrained memory", "qwen3_moe", "lfm2", "savings", "limits"]
+USUAL = ["whole step", "whole step memory", "pretrained", "pretrained memory"]
 
 
 def run_suite(
