@@ -190,6 +190,7 @@ def _train(plan: Plan, run: Run, options: Options) -> Work[None]:
 
 def _own_port(options: Options) -> list[str]:
     """Launchers that share a node would all take port 29500, and their ranks would find each other."""
+    options = {name: value for name, value in options.items() if value is not None}  # a port alone starts a launcher
     if not options.keys() & _LAUNCHERS or options.get("accelerate_config") == "single_device":
         return []
     flag = "master_port" if "nproc_per_node" in options else "main_process_port"

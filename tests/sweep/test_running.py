@@ -17,6 +17,7 @@ from oppo_trl.errors import InputError
 from oppo_trl.runs.readings import Readings
 from oppo_trl.sweep import run_sweep
 from oppo_trl.sweep.store import Store, key_of, scores_of
+from oppo_trl.sweep.work import _own_port
 from tests.launch import ROOT
 from tests.tiny_run import SETTINGS, make_trainer, rare, rows, same, saved_weights, write_rows
 
@@ -117,3 +118,8 @@ def test_the_command_is_stopped_resumed_and_equal_to_train(tmp_path, sources):
     assert (out / "sweep.html").exists() and not (run / "snapshots").exists()
     train.main(["--config", str(tmp_path / "recipe.yaml"), "--seed", "5", "--output_dir", str(tmp_path / "alone")])
     assert same(saved_weights(run), saved_weights(tmp_path / "alone"))
+
+
+def test_only_a_run_that_asks_for_a_launcher_gets_a_port():
+    assert _own_port({"accelerate_config": "zero3"})[0] == "--main_process_port"
+    assert _own_port({"accelerate_config": None}) == _own_port({"accelerate_config": "single_device"}) == []
