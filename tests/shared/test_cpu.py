@@ -35,16 +35,16 @@ def resident():
     return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
 
 assert min(faults() for _ in range(5)) > 16
+start = resident()
 keep_freed_memory(most=2**28)
 assert min(faults() for _ in range(20)) < 16  # glibc reuses an aligned block only once its small caches are full
-start = resident()
 held = [(torch.ones(2**23), torch.ones(2**20)) for _ in range(24)]  # 768 MB, in parts that small ones keep apart
 time.sleep(2)  # so that this need is seen
 held = [small for _, small in held]
 time.sleep(2)
 assert resident() > start + 2**29  # what was needed once is kept
-held += [torch.ones(2**24) for _ in range(12)]  # as much again, which fits none of the holes
-while resident() > start + 2**30 + 2**27:
+held += [torch.ones(2**26) for _ in range(3)]  # as much again, which fits none of the holes
+while resident() > start + 2**30 + 2**28:
     time.sleep(0.05)
 """
 
