@@ -16,8 +16,9 @@ from oppo_trl.toy.tasks import TASKS
 from .learning.methods import STUDIES
 
 HERE = Path(__file__).parent
-TOY, LLM = HERE / "learning/results", HERE / "llm/results"
-PAGES = (HERE.parent / "docs/results.md", TOY / "README.md")
+TOY, LLM, STEPS, TEACHER = (HERE / name / "results" for name in ("learning", "llm", "steps", "teacher"))
+PAGES = (HERE.parent / "docs/results.md", TOY / "README.md", STEPS / "README.md")
+LAKES = {"toy-4": "lake 4 × 4, toy", "toy-8": "lake 8 × 8, toy", "smollm2-4": "lake 4 × 4"}
 HEADER = ["task", "setting", "seeds", "final", "over the baseline", "verdict", "tokens", "seconds"]
 
 Comparison = tuple[str, Summary]  # a task's title, and its sweep
@@ -29,6 +30,10 @@ def stored(path: Path, settings: Iterable[str] = ()) -> Summary:
 
 def main_table() -> Iterator[Comparison]:
     """To publish another sweep, store its `runs.jsonl` and add a line here."""
+    for path in sorted(TEACHER.glob("*.jsonl"), reverse=True):
+        yield path.stem, stored(path)
+    for name, title in LAKES.items():
+        yield title, stored(STEPS / f"{name}.jsonl", ["GRPO, one sum", "steps, discount 0"])
     for task in ("sums-cold", "sums-easy", "chain-short"):
         yield task, stored(LLM / f"{task}.jsonl")
     yield "toy, 8 tasks", _over_all_toy_tasks(["grpo", "oppo", "value", "dapo"])
@@ -84,7 +89,8 @@ def tables() -> dict[str, str]:
         for name, study in STUDIES.items()
     }
     analyses = {"correlation": _analysis("{correlation:z.2f}"), "gradient": _analysis("{cosine:z.2f} / {noise:.1f}")}
-    return {"results": table(main_table())} | studies | analyses
+    lakes = table((title, stored(STEPS / f"{name}.jsonl")) for name, title in LAKES.items())
+    return {"results": table(main_table()), "lakes": lakes} | studies | analyses
 
 
 def renewed(text: str, found: dict[str, str]) -> str:
