@@ -12,7 +12,7 @@ WORKERS ?= -n 2 --dist loadfile
 LOWEST = PATH="$(CURDIR)/.venv-lowest/bin:$$PATH" pytest $(WORKERS) $(NEWER_ONLY)
 NEWER_ONLY = $(shell sed -n 's/^tests.*/--deselect "&"/p' tests/lowest/newer_only.txt)
 
-.PHONY: install demo test test-fast test-long test-vllm test-lowest lint bench bench-learning bench-llm
+.PHONY: install demo test test-fast test-long test-vllm test-lowest lint bench bench-learning bench-llm bench-teacher
 
 install: .venv/.installed
 
@@ -52,6 +52,12 @@ bench-learning: .venv/.installed-dev
 
 bench-llm: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.llm $(ARGS)
+
+bench-teacher: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.teacher.tasks
+	for task in choice-chain_sum sums chain_sum basic_arithmetic; do \
+		$(BIN)/python -m oppo_trl sweep --settings benchmarks/teacher/$$task.yaml --output_dir runs/teacher/$$task --clock cpu $(ARGS) || exit; \
+	done
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

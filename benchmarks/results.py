@@ -9,7 +9,7 @@ from typing import Any
 from oppo_trl.evaluation.tables import points
 from oppo_trl.sweep import read_sweep
 from oppo_trl.sweep.store import COSTS, read_results
-from oppo_trl.sweep.summary import Summary, summarise
+from oppo_trl.sweep.summary import UNITS, Summary, summarise
 from oppo_trl.sweep.tables import Table
 from oppo_trl.toy.tasks import TASKS
 
@@ -17,8 +17,9 @@ from .learning.methods import STUDIES
 
 HERE = Path(__file__).parent
 TOY, LLM, STEPS, TEACHER = (HERE / name / "results" for name in ("learning", "llm", "steps", "teacher"))
-PAGES = (HERE.parent / "docs/results.md", TOY / "README.md", STEPS / "README.md")
+PAGES = (HERE.parent / "docs/results.md", TOY / "README.md", STEPS / "README.md", TEACHER / "README.md")
 LAKES = {"toy-4": "lake 4 × 4, toy", "toy-8": "lake 8 × 8, toy", "smollm2-4": "lake 4 × 4"}
+TAUGHT = ("sums", "chain_sum", "basic_arithmetic")
 HEADER = ["task", "setting", "seeds", "final", "over the baseline", "verdict", "tokens", "seconds"]
 
 Comparison = tuple[str, Summary]  # a task's title, and its sweep
@@ -30,8 +31,8 @@ def stored(path: Path, settings: Iterable[str] = ()) -> Summary:
 
 def main_table() -> Iterator[Comparison]:
     """To publish another sweep, store its `runs.jsonl` and add a line here."""
-    for path in sorted(TEACHER.glob("*.jsonl"), reverse=True):
-        yield path.stem, stored(path)
+    for task in TAUGHT:
+        yield task, stored(TEACHER / f"{task}.jsonl")
     for name, title in LAKES.items():
         yield title, stored(STEPS / f"{name}.jsonl", ["GRPO, one sum", "steps, discount 0"])
     for task in ("sums-cold", "sums-easy", "chain-short"):
@@ -76,6 +77,34 @@ def table(comparisons: Iterable[Comparison]) -> str:
     return Table("", HEADER, rows).markdown()
 
 
+def _at_equal_seconds() -> str:
+    """Distillation over each sweep's baseline, and over TRL's own."""
+    rows = []
+    for task in TAUGHT:
+        path = TEACHER / f"{task}.jsonl"
+        rivals = (stored(path)["settings"][0]["name"], "DistillationTrainer")
+        judged = [stored(path, [rival, "distill"])["settings"][1] for rival in rivals]
+        gains = [one["at_equal"]["seconds"] for one in judged]
+        rows.append([task, *(f"{points(gain['difference'])}, {gain['verdict']}" for gain in gains)])
+    return Table("", ["task", "over GRPO", "over DistillationTrainer"], rows).markdown()
+
+
+def _teacher_runs() -> str:
+    rows = [
+        [
+            task,
+            one["name"],
+            " / ".join(f"{100 * tried['accuracy']:.0f}" for tried in one["rates_tried"]),
+            f"{one['learning_rate']:g}",
+            *(f"{one['spent'][unit]:,.0f}" for unit in UNITS),
+            ", ".join(f"{100 * run['accuracy']:.0f}" for run in one["runs"]),
+        ]
+        for task in TAUGHT
+        for one in stored(TEACHER / f"{task}.jsonl")["settings"]
+    ]
+    return Table("", ["task", "setting", "each rate's trial", "rate", *UNITS, "each seed's end"], rows).markdown()
+
+
 def _analysis(entry: str) -> str:
     records = map(json.loads, (TOY / "analysis.jsonl").read_text(encoding="utf-8").splitlines())
     by_task = {record["task"]: record["rules"] for record in records}
@@ -90,7 +119,12 @@ def tables() -> dict[str, str]:
     }
     analyses = {"correlation": _analysis("{correlation:z.2f}"), "gradient": _analysis("{cosine:z.2f} / {noise:.1f}")}
     lakes = table((title, stored(STEPS / f"{name}.jsonl")) for name, title in LAKES.items())
-    return {"results": table(main_table()), "lakes": lakes} | studies | analyses
+    teacher = {
+        "equal-seconds": _at_equal_seconds(),
+        "teacher-runs": _teacher_runs(),
+        "choice": table([("chain_sum", stored(TEACHER / "choice-chain_sum.jsonl"))]),
+    }
+    return {"results": table(main_table()), "lakes": lakes} | teacher | studies | analyses
 
 
 def renewed(text: str, found: dict[str, str]) -> str:

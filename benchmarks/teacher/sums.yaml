@@ -1,10 +1,18 @@
-# The laptop task. A step with the teacher takes about twice as long, so that setting gets half of the steps.
+# The laptop task. Each setting gets about as many steps as fit into GRPO's seconds.
 sweep_version: 1
 config: smollm2_laptop
-seeds: [0, 1, 2, 3]
-points: 3
-options: {credit_log_steps: null, save_strategy: "no"}
+seeds: [0, 1, 2, 3, 4]
+tuning_seeds: [100]
+points: 2
+options: {learning_rate: [2.0e-4, 5.0e-4], credit_log_steps: null, save_strategy: "no"}
 evaluation: {max_problems: 120, batch_size: 60}
 settings:
-  GRPO: {credit: outcome}
-  distill: {credit: distill, teacher_model_name_or_path: HuggingFaceTB/SmolLM2-360M-Instruct, max_steps: 15}
+  # GRPO's trial chose the higher rate, at which it then collapsed with two seeds. So it is also run at the lower one.
+  GRPO, lower rate: {credit: outcome, max_steps: 20, learning_rate: 2.0e-4}
+  GRPO: {credit: outcome, max_steps: 20}
+  distill: {credit: distill, teacher_model_name_or_path: &teacher HuggingFaceTB/SmolLM2-360M-Instruct, max_steps: 12}
+  DistillationTrainer:
+    trainer: benchmarks.teacher.rivals:distillation
+    teacher_model_name_or_path: *teacher
+    per_device_train_batch_size: 2  # the others' two prompts a step
+    max_steps: 17

@@ -35,8 +35,12 @@ def splits(name: str) -> dict[str, list[dict[str, Any]]]:
     return {"test": rows[:TEST_ROWS], "train": rows[TEST_ROWS:][:TRAIN_ROWS]}
 
 
-if __name__ == "__main__":
+def write() -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
     for task in TASKS:
         for split, problems in splits(task).items():
             (FOLDER / f"{task}-{split}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in problems))
+
+
+if __name__ == "__main__":
+    write()

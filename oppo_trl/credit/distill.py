@@ -17,7 +17,7 @@ from .rule import CreditRule, Outcomes, TokenCredit, no_values
 if TYPE_CHECKING:
     from ..config import OPPOConfig
 
-TOP_K = 16
+TOP_K = 16  # benchmarks/teacher/results has the runs that chose it over 0
 LEAST_REST = 1e-6  # float32 cannot tell a smaller difference between 1 and a sum of probabilities
 
 

@@ -25,9 +25,9 @@ max_completion_length: 32
 
 learning_rate: 2.0e-4
 lr_scheduler_type: constant
-max_steps: 15
+max_steps: 12
 
 logging_steps: 1
 credit_log_steps: 1
-save_steps: 5
+save_steps: 4
 save_total_limit: 1

@@ -1,5 +1,7 @@
 """The teacher benchmark's tasks and rivals, and the sweep files of both benchmarks that have some."""
 
+from contextlib import chdir
+
 import pytest
 
 from benchmarks.teacher import rivals, tasks
@@ -42,8 +44,17 @@ def test_the_fading_weight_falls_evenly(tmp_path):
     assert weights == [3, 2, 1, 0]
 
 
+@pytest.fixture(scope="module")
+def tasks_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tasks")
+    with chdir(folder):
+        tasks.write()
+    return folder
+
+
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.stem)
-def test_the_stored_runs_are_those_that_the_sweep_file_describes(stored):
+def test_the_stored_runs_are_those_that_the_sweep_file_describes(stored, tasks_folder, monkeypatch):
+    monkeypatch.chdir(tasks_folder)  # a run is also known by the content of its files of problems
     plan = make_plan(None, stored.parents[1] / f"{stored.stem}.yaml", {}, {}, {}, output_dir="unused")
     settings = {setting.name: setting for setting in plan.settings}
     results = read_results(stored)
