@@ -19,3 +19,6 @@ settings:
     teacher_model_name_or_path: *teacher
     per_device_train_batch_size: 2  # the others' two prompts a step
     max_steps: 10
+  paper, self: {credit: oppo, max_steps: 21}
+  paper, teacher: {credit: oppo, teacher_model_name_or_path: *teacher, max_steps: 15}
+  distill, weak teacher: {credit: distill, teacher_model_name_or_path: HuggingFaceTB/SmolLM2-135M-Instruct, max_steps: 16}

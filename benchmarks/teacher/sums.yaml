@@ -16,3 +16,5 @@ settings:
     teacher_model_name_or_path: *teacher
     per_device_train_batch_size: 2  # the others' two prompts a step
     max_steps: 17
+  paper, self: {credit: oppo, max_steps: 18}
+  paper, teacher: {credit: oppo, teacher_model_name_or_path: *teacher, max_steps: 14}
