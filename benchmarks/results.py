@@ -82,9 +82,8 @@ def _at_equal_seconds() -> str:
     rows = []
     for task in TAUGHT:
         path = TEACHER / f"{task}.jsonl"
-        rivals = (stored(path)["settings"][0]["name"], "DistillationTrainer")
-        judged = [stored(path, [rival, "distill"])["settings"][1] for rival in rivals]
-        gains = [one["at_equal"]["seconds"] for one in judged]
+        judged = [*stored(path)["settings"], *stored(path, ["DistillationTrainer", "distill"])["settings"]]
+        gains = [one["at_equal"]["seconds"] for one in judged if one["name"] == "distill"]
         rows.append([task, *(f"{points(gain['difference'])}, {gain['verdict']}" for gain in gains)])
     return Table("", ["task", "over GRPO", "over DistillationTrainer"], rows).markdown()
 
